@@ -1,0 +1,1 @@
+"""Dask: connecting, memory, and the tasks that workers run."""

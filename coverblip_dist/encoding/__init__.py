@@ -1,0 +1,1 @@
+"""The scanner's linear model: Fourier sampling, coils and density weights."""

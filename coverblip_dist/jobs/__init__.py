@@ -1,0 +1,1 @@
+"""One module per user verb. These functions are the Python API."""

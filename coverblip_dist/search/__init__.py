@@ -1,0 +1,1 @@
+"""The nearest atom of a dictionary, and the projection onto it."""

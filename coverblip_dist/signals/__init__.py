@@ -1,0 +1,1 @@
+"""Sequence and tissue parameters to fingerprints."""

@@ -1,0 +1,1 @@
+"""The iteration: its step size, spatial prior and stopping rule."""

@@ -1,0 +1,132 @@
+"""What dictionaries, scans and results share: a versioned Zarr group of checksummed arrays."""
+
+import json
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from coverblip_dist.errors import DamagedError, InputError
+from coverblip_dist.stores.digests import digest
+from coverblip_dist.stores.folder import Folder, Location
+
+METADATA = "zarr.json"
+SCRATCH = "scratch"
+
+
+def read_attributes(folder: Folder) -> dict[str, Any] | None:
+    """The root attributes of one of our stores, or None if the folder holds none."""
+    raw = folder.read(METADATA)
+    if raw is None:
+        return None
+    try:
+        attributes = json.loads(raw.tobytes()).get("attributes", {})
+    except (ValueError, AttributeError):
+        remedy = "restore it from a copy, or make the store again with --overwrite"
+        raise DamagedError(folder.child(METADATA), "is damaged", remedy) from None
+    return attributes if {"kind", "format_version", "recipe"} <= set(attributes) else None
+
+
+def is_store(source: object) -> bool:
+    """Whether a source is meant as a store, and not as arrays or a file to import."""
+    if not isinstance(source, str | Folder) and not hasattr(source, "__fspath__"):
+        return False
+    folder = Folder.at(source)  # type: ignore[arg-type]
+    return not folder.local or folder.url.endswith(".zarr") or folder.exists(METADATA)
+
+
+class Store:
+    """A handle on a store. It is small and can be sent to workers."""
+
+    KIND: ClassVar[str]
+    FORMAT_VERSION: ClassVar[int] = 1
+
+    def __init__(self, folder: Folder, attributes: dict[str, Any]) -> None:
+        self.folder = folder
+        self.attributes = attributes
+        self._arrays: dict[str, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.folder, self.attributes)
+
+    @classmethod
+    def open(cls, location: Location | Folder, unfinished: bool = False) -> Self:
+        """Open a store of this kind; an unfinished one only if `unfinished` allows it."""
+        folder = Folder.at(location)
+        attributes = read_attributes(folder)
+        if attributes is None:
+            cause = "is not a coverblip store" if folder.exists() else "does not exist"
+            raise InputError(folder, cause, f"give the path of a {cls.KIND}")
+        if attributes["kind"] != cls.KIND:
+            cause = f"holds a {attributes['kind']}, not a {cls.KIND}"
+            raise InputError(folder, cause, "check the order of the arguments")
+        if attributes["format_version"] > cls.FORMAT_VERSION:
+            cause = f"has format version {attributes['format_version']}, from a later release"
+            raise InputError(folder, cause, "upgrade coverblip-dist")
+        if not (attributes.get("complete") or unfinished):
+            remedy = "run the command that was making it again, and it will resume"
+            raise InputError(folder, f"this {cls.KIND} is unfinished", remedy)
+        return cls(folder, attributes)
+
+    @property
+    def complete(self) -> bool:
+        return bool(self.attributes["complete"])
+
+    @property
+    def identity(self) -> str:
+        """A hash that is equal for stores of equal content, wherever they lie."""
+        return str(self.attributes.get("identity") or digest(self.attributes["recipe"]))
+
+    @property
+    def scratch(self) -> Folder:
+        """Room for a run's intermediate arrays, deleted when the store is finished."""
+        # Named by the recipe, so that stray tasks of a replaced run cannot write into it.
+        return self.folder.child(f"{SCRATCH}/{digest(self.attributes['recipe'])[:12]}")
+
+    def save_attributes(self) -> None:
+        """Write the root metadata in one atomic step. Only the driver may."""
+        group = {"zarr_format": 3, "node_type": "group", "attributes": self.attributes}
+        self.folder.write(METADATA, json.dumps(group, indent=1, default=_plain).encode())
+
+    def create_array(
+        self,
+        name: str,
+        shape: Sequence[int],
+        chunks: Sequence[int],
+        dtype: Any,
+        dimensions: Sequence[str] | None = None,
+        attributes: dict[str, Any] | None = None,
+        compress: bool = False,
+    ) -> None:
+        """Declare an array. Repeating this keeps the chunks that were written."""
+        from coverblip_dist.stores import chunks as chunked
+
+        self._arrays[name] = chunked.create(
+            self.folder, name, shape, chunks, dtype, dimensions, attributes, compress
+        )
+
+    def array(self, name: str) -> Any:
+        """The Zarr array, for its shape and attributes. Its values go through `read`."""
+        from coverblip_dist.stores import chunks
+
+        if name not in self._arrays:
+            self._arrays[name] = chunks.open_array(self.folder, name)
+        return self._arrays[name]
+
+    def read(self, name: str, selection: Any = ...) -> np.ndarray:
+        """Values of an array. A missing or damaged chunk raises `DamagedError`."""
+        from coverblip_dist.stores import chunks
+
+        return chunks.read(self.folder, self.array(name), selection)
+
+    def write(self, name: str, selection: Any, values: np.ndarray) -> None:
+        """Write whole chunks. Two writers of one chunk would lose data, so parts are refused."""
+        from coverblip_dist.stores import chunks
+
+        chunks.write(self.folder, self.array(name), selection, values)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"{type(value).__name__} cannot be a store attribute")

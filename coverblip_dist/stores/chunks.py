@@ -1,0 +1,97 @@
+"""Zarr arrays that cannot lose data quietly: checksums on, and no chunk may be absent."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
+
+from coverblip_dist.errors import DamagedError
+from coverblip_dist.stores.folder import REMOTE_OPTIONS, Folder, remote_errors
+
+REMEDY = "restore it from a copy, or make the store again with --overwrite"
+
+
+class _NoGaps(WrapperStore[Any]):
+    """Zarr would read an absent chunk as the fill value."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        value = await self._store.get(key, prototype, byte_range)
+        if value is None:
+            raise FileNotFoundError(key)
+        return value
+
+
+def create(
+    folder: Folder,
+    name: str,
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    dtype: Any,
+    dimensions: Sequence[str] | None,
+    attributes: dict[str, Any] | None,
+    compress: bool,
+) -> Any:
+    kind = np.dtype(dtype).kind
+    template = zarr.create_array(
+        {},
+        shape=tuple(int(size) for size in shape),
+        chunks=tuple(max(1, int(min(c, size))) for c, size in zip(chunks, shape, strict=True)),
+        dtype=dtype,
+        fill_value={"f": np.nan, "c": complex(np.nan, np.nan), "i": -1, "b": False}.get(kind, 0),
+        compressors=[*([ZstdCodec(level=1)] if compress else []), Crc32cCodec()],
+        dimension_names=dimensions,
+        attributes=attributes,
+    )
+    prototype = zarr.core.buffer.default_buffer_prototype()
+    metadata = template.metadata.to_buffer_dict(prototype)["zarr.json"].to_bytes()
+    folder.write(f"{name}/zarr.json", metadata)
+    return _from_metadata(folder, name, metadata)
+
+
+def open_array(folder: Folder, name: str) -> Any:
+    metadata = folder.read(f"{name}/zarr.json")
+    if metadata is None:
+        raise DamagedError(folder, f"the array {name} is missing", REMEDY)
+    try:
+        return _from_metadata(folder, name, metadata.tobytes())
+    except (ValueError, TypeError, KeyError):
+        raise DamagedError(folder, f"the metadata of {name} is damaged", REMEDY) from None
+
+
+def read(folder: Folder, array: Any, selection: Any) -> np.ndarray:
+    try:
+        with remote_errors(folder):
+            return np.asarray(array[selection])
+    except FileNotFoundError as error:
+        raise DamagedError(folder, f"the chunk {error} is missing", REMEDY) from None
+    except ValueError as error:
+        raise DamagedError(folder, f"a chunk of {array.path} is damaged", REMEDY) from error
+
+
+def write(folder: Folder, array: Any, selection: Any, values: np.ndarray) -> None:
+    if np.iscomplexobj(values) and array.dtype.kind != "c":
+        raise TypeError(f"complex values for the real array {array.path}")
+    parts = selection if isinstance(selection, tuple) else (selection,)
+    for part, size, chunk in zip(parts, array.shape, array.chunks, strict=False):
+        if part is Ellipsis:
+            break
+        start, stop, _ = part.indices(size) if isinstance(part, slice) else (part, part + 1, 1)
+        if start % chunk or (stop % chunk and stop != size):
+            raise ValueError(f"{selection} is not whole chunks {array.chunks} of {array.path}")
+    with remote_errors(folder):
+        array[selection] = values
+
+
+def _from_metadata(folder: Folder, name: str, metadata: bytes) -> Any:
+    files: Any
+    if folder.local:
+        files = LocalStore(folder.url)
+    else:
+        files = FsspecStore.from_url(folder.url, storage_options=dict(REMOTE_OPTIONS))
+    settings: Any = {"write_empty_chunks": True}
+    path = StorePath(_NoGaps(files), name)
+    return zarr.Array(zarr.AsyncArray(json.loads(metadata), path, config=settings))

@@ -1,0 +1,94 @@
+"""Arrays that one stage of a run leaves for the next."""
+
+import json
+from typing import Any, Self
+
+import google_crc32c
+import numpy as np
+
+from coverblip_dist.errors import DamagedError
+from coverblip_dist.stores.folder import Folder
+
+HEADER_BYTES = 128
+
+
+class Workspace:
+    """Named arrays and notes in a store's scratch folder, each one checksummed file.
+
+    With `in_memory`, arrays stay in this process and only durable ones are written too.
+    Arrays are shared, not copied: never change one after `put` or `get`.
+    """
+
+    def __init__(self, folder: Folder, in_memory: bool = False) -> None:
+        self.folder = folder
+        self._held: dict[str, np.ndarray] | None = {} if in_memory else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Workspace, (self.folder,)  # another process sees the durable arrays only
+
+    @property
+    def in_memory(self) -> bool:
+        return self._held is not None
+
+    def child(self, name: str) -> Self:
+        """A workspace within this one, whose names start with `name/`."""
+        inner = type(self)(self.folder.child(name))
+        inner._held = self._held
+        return inner
+
+    def put(self, name: str, array: np.ndarray, durable: bool = False) -> None:
+        """Keep an array. A durable one is there for a run that resumes this one."""
+        if self._held is not None:
+            self._held[self.folder.child(name).url] = array
+        if self._held is None or durable:
+            self._write(name, np.asarray(array, order="C"))
+
+    def get(self, name: str) -> np.ndarray:
+        key = self.folder.child(name).url
+        if self._held is None:
+            return self._read(name)
+        array = self._held.get(key)
+        if array is None:
+            array = self._held[key] = self._read(name)
+        return array
+
+    def has(self, name: str) -> bool:
+        return self.folder.child(name).url in (self._held or ()) or self.folder.exists(name)
+
+    def drop(self, name: str = "") -> None:
+        """Delete an array, or all whose names start with `name/`."""
+        key = self.folder.child(name).url
+        if self._held is not None:
+            for held in list(self._held):
+                if held == key or held.startswith(f"{key}/"):
+                    self._held.pop(held, None)
+        self.folder.remove(name)
+
+    def note(self, name: str, value: Any) -> None:
+        """Keep a JSON value durably. Written after its arrays, a note marks a stage as done."""
+        self._write(name, np.frombuffer(json.dumps(value).encode(), np.uint8))
+
+    def recall(self, name: str) -> Any:
+        """The value of a note, or None if it was never written."""
+        return json.loads(self._read(name).tobytes()) if self.folder.exists(name) else None
+
+    def _write(self, name: str, array: np.ndarray) -> None:
+        header = json.dumps([array.dtype.str, array.shape]).encode().ljust(HEADER_BYTES)
+        content = array.reshape(-1).view(np.uint8)
+        checksum = google_crc32c.extend(google_crc32c.value(header), content)
+        self.folder.write(name, header, content.data, checksum.to_bytes(4, "little"))
+
+    def _read(self, name: str) -> np.ndarray:
+        raw = self.folder.read(name)
+        if raw is None or len(raw) < HEADER_BYTES + 4 or not _intact(raw):
+            raise DamagedError(
+                self.folder.child(name),
+                f"this part of an unfinished run is {'missing' if raw is None else 'damaged'}",
+                "start afresh with --overwrite",
+            )
+        dtype, shape = json.loads(raw[:HEADER_BYTES].tobytes())
+        return raw[HEADER_BYTES:-4].view(dtype).reshape(shape)
+
+
+def _intact(raw: np.ndarray) -> bool:
+    return bool(google_crc32c.value(raw[:-4]) == int.from_bytes(raw[-4:].tobytes(), "little"))
