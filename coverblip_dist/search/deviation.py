@@ -1,0 +1,47 @@
+"""Linearised standard deviations of fitted parameters."""
+
+import numpy as np
+
+# Keeps the inverse finite when two parameters have the same effect on the signal.
+_RIDGE = 1e-9
+
+
+def linearised_deviation(
+    signal: np.ndarray, tangents: np.ndarray, covariance: np.ndarray, real_pd: bool
+) -> np.ndarray:
+    """How far noise moves an unweighted least-squares fit of the parameters and proton density.
+
+    Args:
+        signal: (voxel, component), the fitted signal.
+        tangents: (voxel, parameter, component), its derivative by each parameter, up to any
+            multiple of the signal; zero for a parameter that is not fitted.
+        covariance: (component, component), E[n nᴴ] of circular complex noise n.
+        real_pd: whether the proton density's phase is known rather than fitted.
+
+    Returns:
+        (voxel, parameter); NaN for a parameter that is not fitted.
+    """
+    tiny = np.finfo(np.float64).tiny
+    signal, tangents = signal.astype(np.complex128), tangents.astype(np.complex128)
+    direction = signal / np.maximum(np.linalg.norm(signal, axis=1, keepdims=True), tiny)
+    # What a change of proton density can mimic says nothing about the other parameters.
+    along = np.einsum("vc,vpc->vp", direction.conj(), tangents)
+    tangents -= (along.real if real_pd else along)[:, :, None] * direction[:, None, :]
+    length = np.linalg.norm(tangents, axis=2)
+    tangents /= np.maximum(length, tiny)[:, :, None]
+
+    variances = np.diagonal(covariance)
+    if np.count_nonzero(covariance) == np.count_nonzero(variances):
+        coloured = tangents * variances.real
+    else:
+        coloured = (tangents.reshape(-1, len(covariance)) @ covariance.T).reshape(tangents.shape)
+    inverse = np.linalg.inv(_products(tangents, tangents) + _RIDGE * np.eye(tangents.shape[1]))
+    # The ridge's share makes such twins very uncertain, where the inverse alone would not.
+    noise = _products(tangents, coloured) + _RIDGE * variances.real.mean() * np.eye(len(length.T))
+    variance = np.einsum("vpq,vqp->vp", inverse @ noise, inverse) / 2
+    return np.sqrt(np.maximum(variance, 0)) / np.where(length > 0, length, np.nan)
+
+
+def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(voxel, p, q): the real part of left[p]ᴴ right[q]."""
+    return np.einsum("vpc,vqc->vpq", left.view(np.float64), right.view(np.float64))
