@@ -56,7 +56,8 @@ class WorkerPool(Pool):
             try:
                 # Collected as they come, so that a worker's death loses no finished task.
                 outcomes = {}
-                for future, outcome in as_completed(futures, with_results=True):
+                finished = as_completed(futures, loop=self._client.loop, with_results=True)
+                for future, outcome in finished:
                     if isinstance(outcome, CancelledError):
                         raise outcome
                     outcomes[future.key] = outcome
