@@ -1,0 +1,204 @@
+"""The scan store: prepared k-space with its trajectory, density weights and coil maps.
+
+    kspace         (slice, frame, coil, sample)  complex64
+    shot_of_frame  (frame,)                      int32; frames that repeat points share a shot
+    trajectory     (shot, sample, axis)          float32, cycles per field of view
+    weights        (shot, sample)                float32, of any scale; 0 on padding
+    coil_maps      (slice, coil, *matrix)        complex64
+
+Shots are numbered in the order in which frames first use them. All slices share them.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from coverblip_dist.geometry import Blocks, Geometry
+from coverblip_dist.sizes import MIB
+from coverblip_dist.stores.base import Store
+
+ALL = slice(None)
+FRAME_BLOCK_BYTES = 24 * MIB  # all coils of the frames that are written together
+SMALLEST_CHUNK_BYTES = MIB  # Zarr spends about a millisecond on a chunk, however small
+MAP_CHUNK_BYTES = 4 * MIB
+
+
+def spans(count: int, step: int) -> list[slice]:
+    """`count` items in runs of `step`; the last may be shorter."""
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def even_step(count: int, item_bytes: int, most_bytes: int) -> int:
+    """The length of runs within `most_bytes`, made even because Zarr pads a last chunk."""
+    runs = -(-count // max(1, most_bytes // item_bytes))
+    return -(-count // runs)
+
+
+class ScanStore(Store):
+    """Reads and writes the layout above."""
+
+    KIND = "scan"
+
+    @property
+    def matrix(self) -> tuple[int, ...]:
+        return tuple(self.attributes["matrix"])
+
+    @property
+    def slices(self) -> int:
+        return int(self.attributes["slices"])
+
+    @property
+    def frames(self) -> int:
+        return int(self.attributes["frames"])
+
+    @property
+    def coils(self) -> int:
+        return int(self.attributes["coils"])
+
+    @property
+    def samples(self) -> int:
+        return int(self.attributes["samples"])
+
+    @property
+    def shots(self) -> int:
+        return int(self.attributes["shots"])
+
+    @property
+    def cartesian(self) -> bool:
+        """Whether every point of the trajectory is an integer."""
+        return bool(self.attributes["cartesian"])
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry.from_json(self.attributes.get("geometry"))
+
+    @property
+    def notes(self) -> list[str]:
+        """The choices that the import made, as sentences."""
+        return list(self.attributes.get("notes", ()))
+
+    @property
+    def frame_chunk(self) -> int:
+        return int(self.attributes["chunks"]["frames"])
+
+    @property
+    def coil_chunk(self) -> int:
+        return int(self.attributes["chunks"]["coils"])
+
+    @property
+    def shot_chunk(self) -> int:
+        return int(self.attributes["chunks"]["shots"])
+
+    @property
+    def map_blocks(self) -> Blocks:
+        """The slabs in which each coil's map is kept."""
+        return Blocks(self.matrix, int(self.attributes["chunks"]["map_rows"]))
+
+    @cached_property
+    def shot_of_frame(self) -> np.ndarray:
+        """(frame,) the shot whose points each frame samples."""
+        return self.read("shot_of_frame")
+
+    def trajectory(self, shots: slice = ALL) -> np.ndarray:
+        """(shot, sample, axis) in cycles per field of view."""
+        return self.read("trajectory", shots)
+
+    def weights(self, shots: slice = ALL) -> np.ndarray:
+        """(shot, sample) weights that flatten the sampling density of all frames together."""
+        return self.read("weights", shots)
+
+    def kspace(self, slice_index: int, frames: slice = ALL, coils: slice = ALL) -> np.ndarray:
+        """(frame, coil, sample)."""
+        return self.read("kspace", (slice_index, frames, coils))
+
+    def coil_maps(self, slice_index: int, coils: slice = ALL, rows: slice = ALL) -> np.ndarray:
+        """(coil, row, ...), where rows run along the image's axis 0."""
+        return self.read("coil_maps", (slice_index, coils, rows))
+
+    def describe(self) -> dict[str, Any]:
+        """What `info` shows. An unfinished store may know only some of it."""
+        return {
+            name: value
+            for name, value in self.attributes.items()
+            if name not in ("chunks", "identity")
+        }
+
+    def declare(
+        self,
+        *,
+        matrix: Sequence[int],
+        slices: int,
+        coils: int,
+        samples: int,
+        shot_of_frame: np.ndarray,
+        cartesian: bool,
+        geometry: Geometry | None = None,
+    ) -> None:
+        """Create the arrays. The sizes join the attributes, which the caller then saves."""
+        frames, shots, axes = len(shot_of_frame), int(shot_of_frame.max()) + 1, len(matrix)
+        frame_chunk = even_step(frames, 8 * coils * samples, FRAME_BLOCK_BYTES)
+        coil_chunk = even_step(coils, 8 * frame_chunk * samples, SMALLEST_CHUNK_BYTES)
+        shot_chunk = min(shots, frame_chunk)
+        map_rows = even_step(matrix[0], 8 * prod(matrix[1:]), MAP_CHUNK_BYTES)
+        self.attributes.update(
+            matrix=[int(size) for size in matrix],
+            slices=int(slices),
+            frames=frames,
+            coils=int(coils),
+            samples=int(samples),
+            shots=shots,
+            cartesian=bool(cartesian),
+            geometry=(geometry or Geometry()).to_json(),
+            chunks={
+                "frames": int(frame_chunk),
+                "coils": int(coil_chunk),
+                "shots": int(shot_chunk),
+                "map_rows": int(map_rows),
+            },
+        )
+        self.create_array(
+            "kspace",
+            (slices, frames, coils, samples),
+            (1, frame_chunk, coil_chunk, samples),
+            np.complex64,
+            ("slice", "frame", "coil", "sample"),
+        )
+        self.create_array(
+            "trajectory",
+            (shots, samples, axes),
+            (shot_chunk, samples, axes),
+            np.float32,
+            ("shot", "sample", "axis"),
+            {"units": "cycles per field of view"},
+        )
+        self.create_array(
+            "weights", (shots, samples), (shot_chunk, samples), np.float32, ("shot", "sample")
+        )
+        self.create_array(
+            "coil_maps",
+            (slices, coils, *matrix),
+            (1, 1, map_rows, *matrix[1:]),
+            np.complex64,
+            ("slice", "coil", *"xyz"[:axes]),
+        )
+        self.create_array("shot_of_frame", (frames,), (frames,), np.int32, ("frame",))
+        self.write("shot_of_frame", ALL, shot_of_frame.astype(np.int32))
+
+    def write_trajectory(self, shots: slice, points: np.ndarray) -> None:
+        self.write("trajectory", shots, points)
+
+    def write_weights(self, shots: slice, weights: np.ndarray) -> None:
+        self.write("weights", shots, weights)
+
+    def write_kspace(
+        self, slice_index: int, frames: slice, values: np.ndarray, coils: slice = ALL
+    ) -> None:
+        self.write("kspace", (slice_index, frames, coils), values)
+
+    def write_coil_maps(
+        self, slice_index: int, maps: np.ndarray, coils: slice = ALL, rows: slice = ALL
+    ) -> None:
+        self.write("coil_maps", (slice_index, coils, rows), maps)
