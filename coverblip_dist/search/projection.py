@@ -65,7 +65,7 @@ def project(
         fixed: measured values, (voxel,) by parameter column, NaN where free. Refinement takes
             them as they are, within the grid. Their deviation is zero.
         covariance: (component, component) of the voxels' circular complex noise, to get
-            deviations. These are NaN for a parameter along which the atom has no neighbour.
+            deviations. They are NaN along an axis where the atom has no usable neighbour.
         limits: for a shard, (parameter, 2): the whole dictionary's ranges. Within them, refinement
             may go one step beyond the shard's last atom.
     """
@@ -172,11 +172,6 @@ def _refine(
     if found.deviation is not None:
         deviations = found.deviation
         deviations[:, lattice.logarithmic] *= values[:, lattice.logarithmic]
-        # An axis that the signal does not resolve is known to one grid step, evenly spread.
-        voxel, axis = np.nonzero(np.isnan(deviations))
-        beside = lattice.neighbours[centres[voxel], axis]
-        steps = np.abs(atoms.parameters[beside, axis[:, None]] - values[voxel, axis, None])
-        deviations[voxel, axis] = np.fmin.reduce(np.where(beside < 0, np.nan, steps), 1) / 12**0.5
         deviations[is_measured] = 0
         deviations[found.atom < 0] = np.nan
 

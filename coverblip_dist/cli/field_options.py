@@ -1,0 +1,23 @@
+"""The options for measured B1 and B0 maps, shared by `match` and `reconstruct`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+
+def field_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options, which reach the command as `b1_map`, `b1_nominal` and `b0_map`."""
+    options = [
+        click.option("--b1-map", metavar="FILE", help="Fix B1 in each voxel to a measured map."),
+        click.option(
+            "--b1-nominal",
+            type=float,
+            metavar="VALUE",
+            help="The B1 map's value at the nominal flip angle, such as 1, 100 or 800.",
+        ),
+        click.option("--b0-map", metavar="FILE", help="Fix B0 to a measured map in Hz."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command

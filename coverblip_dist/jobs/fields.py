@@ -1,0 +1,143 @@
+"""Measured B1 and B0 maps, which fix those parameters voxel by voxel in any job."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.arrays import source_files, split_name
+from coverblip_dist.formats.field_maps import FieldMap, read_b0_map, read_b1_map
+from coverblip_dist.geometry import Blocks, Geometry
+from coverblip_dist.stores.digests import digest, digest_file
+from coverblip_dist.stores.workspace import Workspace
+
+if TYPE_CHECKING:
+    from coverblip_dist.stores.dictionary import DictionaryStore
+
+COLUMNS = "fields/columns"
+PIECE_VOXELS = 2**16  # resampled at once
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The measured maps of one scan, by the dictionary's parameter column; there may be none."""
+
+    maps: dict[int, FieldMap]
+    slices: int
+    warnings: list[str]
+
+    def put(self, workspace: Workspace, blocks: Blocks) -> None:
+        """Leave the maps on the scan's grid for `fixed_values`. Quick when already done."""
+        if not self.maps or workspace.has(COLUMNS):
+            return
+        for slice_index in range(self.slices):
+            for block in range(len(blocks)):
+                values = [
+                    np.concatenate(list(_pieces(field, slice_index, blocks.span(block), blocks)))
+                    for field in self.maps.values()
+                ]
+                workspace.put(f"fields/{slice_index}/{block}", np.stack(values), durable=True)
+        workspace.note(COLUMNS, list(self.maps))
+
+
+def fixed_values(
+    workspace: Workspace, slice_index: int, block: int
+) -> dict[int, np.ndarray] | None:
+    """One block's measured values by parameter column, (voxel,) and NaN where free; or None."""
+    columns = workspace.recall(COLUMNS)
+    if columns is None:
+        return None
+    return dict(zip(columns, workspace.get(f"fields/{slice_index}/{block}"), strict=True))
+
+
+def source_identity(source: Any) -> Any:
+    """What stands in a recipe for a file of arrays, `FILE:NAME`, arrays in memory, or None."""
+    files = source_files(source)
+    if files:
+        return [*map(digest_file, files), split_name(source)[1]]
+    return None if source is None else digest(source)
+
+
+def fields_recipe(b1_map: Any, b0_map: Any, b1_nominal: float | None) -> dict[str, Any]:
+    """The entries that measured maps add to a result's recipe."""
+    return {
+        "b1_map": source_identity(b1_map),
+        "b0_map": source_identity(b0_map),
+        "b1_nominal": None if b1_nominal is None else float(b1_nominal),
+    }
+
+
+def load_fields(
+    dictionary: "DictionaryStore",
+    slices: int,
+    matrix: tuple[int, ...],
+    geometry: Geometry,
+    *,
+    b1_map: Any = None,
+    b0_map: Any = None,
+    b1_nominal: float | None = None,
+) -> Fields:
+    """Read and check the maps given, each a path or an array."""
+    if b1_nominal is not None and b1_map is None:
+        raise InputError("--b1-nominal", "has no effect without a B1 map", "give --b1-map too")
+    shape = (slices, *matrix)
+    maps, warnings = {}, []
+    for label, name, source in (("B1", "b1", b1_map), ("B0", "b0_hz", b0_map)):
+        if source is None:
+            continue
+        low, high = dictionary.parameter_ranges.get(name, (0, 0))
+        if low == high:
+            raise InputError(
+                f"--{label.lower()}-map",
+                f"the dictionary has no {name} axis for a {label} map to choose from",
+                f"add several values of {name} to its grid, or leave the map out",
+            )
+        if name == "b1":
+            if not 0.2 < high < 5:
+                cause = f"the dictionary's b1 runs from {low:g} to {high:g}, but 1 must be nominal"
+                raise InputError("--b1-map", cause, "rescale that parameter in the dictionary")
+            field = read_b1_map(source, b1_nominal, shape, geometry)
+        else:
+            field = read_b0_map(source, shape, geometry)
+        maps[list(dictionary.parameter_names).index(name)] = field
+        warnings += field.notes + _coverage_warnings(field, label, low, high, shape)
+    return Fields(maps, slices, warnings)
+
+
+def _pieces(field: FieldMap, slice_index: int, rows: slice, blocks: Blocks) -> Iterator[np.ndarray]:
+    step = max(1, PIECE_VOXELS // prod(blocks.matrix[1:]))
+    for row in range(rows.start, rows.stop, step):
+        yield field.sample(slice_index, row, (min(step, rows.stop - row), *blocks.matrix[1:]))
+
+
+def _coverage_warnings(
+    field: FieldMap, label: str, low: float, high: float, shape: tuple[int, ...]
+) -> list[str]:
+    """Count the scan's voxels that get no value, or one that the dictionary lacks."""
+    total, holes, beyond, margin = prod(shape), 0, 0, 1e-5 * (high - low)
+    whole = Blocks(shape[1:], shape[1])
+    for slice_index in range(shape[0]):
+        for values in _pieces(field, slice_index, whole.span(0), whole):
+            holes += int(np.isnan(values).sum())
+            beyond += int(((values < low - margin) | (values > high + margin)).sum())
+    if holes == total:
+        remedy = "check that both come from the same session and position"
+        raise InputError(field.source, "it does not overlap the data", remedy)
+    span = f"the dictionary's range of {low:g} to {high:g}"
+    if beyond == total - holes:
+        raise InputError(field.source, f"it lies wholly outside {span}", "check its unit")
+    warnings = []
+    if holes:
+        warnings.append(
+            f"The {label} map has no valid value for {holes} of {total} voxels. "
+            f"There {label} was fitted like any other parameter."
+        )
+    if beyond:
+        warnings.append(
+            f"In {beyond} of {total} voxels the {label} map lies outside {span}. "
+            "The nearest value within it was used."
+        )
+    return warnings
