@@ -58,7 +58,7 @@ def foreground_level(histograms: Iterable[np.ndarray]) -> float:
     return float(np.clip(4 * background, LOWEST_LEVEL * tissue, HIGHEST_LEVEL * tissue))
 
 
-def telling_fit(components: int) -> float:
+def telling_fit(components: float) -> float:
     """The correlation with one atom that complex white noise reaches once in a million voxels."""
     return float(np.sqrt(1 - 1e-6 ** (1 / (components - 1)))) if components > 1 else np.inf
 

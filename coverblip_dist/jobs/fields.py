@@ -12,12 +12,12 @@ from coverblip_dist.formats.arrays import source_files, split_name
 from coverblip_dist.formats.field_maps import FieldMap, read_b0_map, read_b1_map
 from coverblip_dist.geometry import Blocks, Geometry
 from coverblip_dist.stores.digests import digest, digest_file
+from coverblip_dist.stores.fields import put_fixed_values
 from coverblip_dist.stores.workspace import Workspace
 
 if TYPE_CHECKING:
     from coverblip_dist.stores.dictionary import DictionaryStore
 
-COLUMNS = "fields/columns"
 PIECE_VOXELS = 2**16  # resampled at once
 
 
@@ -31,26 +31,14 @@ class Fields:
 
     def put(self, workspace: Workspace, blocks: Blocks) -> None:
         """Leave the maps on the scan's grid for `fixed_values`. Quick when already done."""
-        if not self.maps or workspace.has(COLUMNS):
-            return
-        for slice_index in range(self.slices):
-            for block in range(len(blocks)):
-                values = [
-                    np.concatenate(list(_pieces(field, slice_index, blocks.span(block), blocks)))
-                    for field in self.maps.values()
-                ]
-                workspace.put(f"fields/{slice_index}/{block}", np.stack(values), durable=True)
-        workspace.note(COLUMNS, list(self.maps))
 
+        def sample(slice_index: int, block: int) -> np.ndarray:
+            rows = blocks.span(block)
+            pieces = [_pieces(field, slice_index, rows, blocks) for field in self.maps.values()]
+            return np.stack([np.concatenate(list(values)) for values in pieces])
 
-def fixed_values(
-    workspace: Workspace, slice_index: int, block: int
-) -> dict[int, np.ndarray] | None:
-    """One block's measured values by parameter column, (voxel,) and NaN where free; or None."""
-    columns = workspace.recall(COLUMNS)
-    if columns is None:
-        return None
-    return dict(zip(columns, workspace.get(f"fields/{slice_index}/{block}"), strict=True))
+        if self.maps:
+            put_fixed_values(workspace, list(self.maps), self.slices, len(blocks), sample)
 
 
 def source_identity(source: Any) -> Any:

@@ -4,6 +4,8 @@ import numpy as np
 
 # Keeps the inverse finite when two parameters have the same effect on the signal.
 _RIDGE = 1e-9
+# The shared noise level counts as much as this many residual values of the voxel itself.
+_SHARED_FREEDOM = 30
 
 
 def linearised_deviation(
@@ -40,6 +42,20 @@ def linearised_deviation(
     noise = _products(tangents, coloured) + _RIDGE * variances.real.mean() * np.eye(len(length.T))
     variance = np.einsum("vpq,vqp->vp", inverse @ noise, inverse) / 2
     return np.sqrt(np.maximum(variance, 0)) / np.where(length > 0, length, np.nan)
+
+
+def residual_noise(residuals: np.ndarray, freedom: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Each voxel's white noise level √E|n|², from the norms of what the fits left unexplained.
+
+    A few components say little, so a voxel's own estimate is blended with the median one of the
+    voxels in `mask`. `freedom` counts the real numbers in each residual. All are (voxel,).
+    """
+    freedom = np.maximum(freedom, 1)
+    energy = 2 * residuals.astype(np.float64) ** 2
+    chi_squared_median = freedom * (1 - 2 / (9 * freedom)) ** 3  # Wilson and Hilferty
+    estimates = (energy / chi_squared_median)[mask if mask.any() else energy > 0]
+    shared = np.median(estimates) if len(estimates) else 0.0
+    return np.sqrt((energy + _SHARED_FREEDOM * shared) / (freedom + _SHARED_FREEDOM))
 
 
 def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -1,0 +1,207 @@
+"""Maps from images that were reconstructed elsewhere."""
+
+import logging
+import time
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from coverblip_dist.cluster import matching
+from coverblip_dist.cluster.maps import telling_fit
+from coverblip_dist.cluster.matcher import Matcher
+from coverblip_dist.cluster.pool import Pool, connect
+from coverblip_dist.cluster.settings import Cluster
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.arrays import source_files
+from coverblip_dist.formats.images import Images, open_images, reading_bytes
+from coverblip_dist.geometry import Blocks
+from coverblip_dist.jobs.dictionary import dictionary_identity, open_or_build_dictionary
+from coverblip_dist.jobs.fields import Fields, fields_recipe, load_fields, source_identity
+from coverblip_dist.jobs.result import Result
+from coverblip_dist.sizes import format_size
+from coverblip_dist.stores.dictionary import DictionaryStore
+from coverblip_dist.stores.folder import Location
+from coverblip_dist.stores.result import ResultStore
+from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.writer import writing
+
+log = logging.getLogger(__name__)
+CHOICES = {"method": ("tree", "brute", "kd"), "pd": ("complex", "real")}
+# Blocks are cut as if for this many components at least, which keeps a search task short.
+BLOCK_COMPONENTS = 64
+
+
+def match(
+    images: Any,
+    dictionary: Any,
+    target: Location,
+    *,
+    epsilon: float = 0.0,
+    method: str = "tree",
+    pd: str = "complex",
+    rank: int | None = None,
+    refine: bool = False,
+    axes: str | None = None,
+    b1_map: Any = None,
+    b0_map: Any = None,
+    b1_nominal: float | None = None,
+    cluster: Cluster | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Match each voxel of `images` to its nearest atom, and write the maps to `target`.
+
+    Args:
+        images: a file or an array: (frame, *matrix) time series or (component, *matrix)
+            coefficients in the dictionary's basis. Several slices add a leading axis.
+        dictionary: a store, or anything that `dictionary` takes.
+        target: the result store.
+        epsilon: accept an atom up to 1 + epsilon times as far as the nearest; 0 is exact.
+        method: "tree" (cover tree), "brute" (matrix products) or "kd" (k-d tree).
+        pd: "complex", or "real" for a real proton density that is not negative.
+        rank: use only this many of the dictionary's leading components.
+        refine: find values between the grid's points.
+        axes: the images' axes in their order, such as "x,y,slice,frame".
+        b1_map: a file or an array that fixes `b1` in each voxel.
+        b0_map: likewise for `b0_hz`, in Hz.
+        b1_nominal: the B1 map's value at the nominal flip angle.
+        cluster: where to run.
+        overwrite: replace whatever `target` holds.
+    """
+    started = time.perf_counter()
+    settings = _settings(epsilon, method, pd, rank, refine)
+    recipe = {
+        "job": "match",
+        "images": source_identity(images),
+        "axes": axes,
+        "dictionary": dictionary_identity(dictionary),
+        **settings,
+        **fields_recipe(b1_map, b0_map, b1_nominal),
+    }
+    files = [file for source in (images, b1_map, b0_map) for file in source_files(source)]
+    with writing(ResultStore, target, recipe, overwrite, [dictionary, *files]) as writer:
+        if not writer.finished:
+            with connect(cluster) as pool:
+                folder = writer.store.scratch.child("dictionary")
+                atoms = open_or_build_dictionary(dictionary, folder, pool, rank=rank)
+                if (rank or 0) > atoms.rank:
+                    cause = f"{rank} is more than the dictionary's {atoms.rank} components"
+                    raise InputError("--rank", cause, "lower it, or make a dictionary with more")
+                with open_images(images, atoms.frames, atoms.rank, rank, axes) as opened:
+                    grid = (opened.slices, opened.matrix, opened.geometry)
+                    fields = load_fields(
+                        atoms, *grid, b1_map=b1_map, b0_map=b0_map, b1_nominal=b1_nominal
+                    )
+                    attributes = _match(opened, atoms, fields, settings, writer.store, pool)
+            writer.finish(**attributes, timings={"total": time.perf_counter() - started})
+            for warning in attributes["warnings"]:
+                log.warning(warning)
+    return Result(target)
+
+
+def _settings(epsilon: float, method: str, pd: str, rank: int | None, refine: bool) -> dict:
+    for name, value in (("method", method), ("pd", pd)):
+        if value not in CHOICES[name]:
+            raise InputError(f"--{name}", f"{value!r} is unknown", f"give one of {CHOICES[name]}")
+    if not 0 <= epsilon < np.inf:
+        raise InputError("--epsilon", f"{epsilon} is not a number from 0 up", "give 0 for exact")
+    if rank is not None and not (isinstance(rank, int | np.integer) and rank >= 1):
+        raise InputError("--rank", f"{rank!r} is not a number of components", "give 1 or more")
+    return {
+        "epsilon": float(epsilon),
+        "method": method,
+        "pd": pd,
+        "rank": None if rank is None else int(rank),
+        "refine": bool(refine),
+    }
+
+
+def _match(
+    images: Images,
+    atoms: DictionaryStore,
+    fields: Fields,
+    settings: dict[str, Any],
+    result: ResultStore,
+    pool: Pool,
+) -> dict[str, Any]:
+    """Write the maps, and return the attributes of the finished result."""
+    rank = settings["rank"] or (atoms.rank if images.is_series else images.channels)
+    if rank < atoms.rank and not atoms.compressed:
+        cause = "the dictionary is not compressed, so it has no leading components"
+        raise InputError("--rank", cause, "make the dictionary with --rank or --basis")
+    real_pd = settings["pd"] == "real"
+    basis = atoms.basis(rank)
+    blocks = Blocks.cut(images.matrix, max(rank, BLOCK_COMPONENTS))
+    matcher = Matcher(
+        atoms, rank, method=settings["method"], real_pd=real_pd, memory_bytes=pool.memory_bytes
+    )
+    _require_room(images, matcher, rank, blocks, result, pool)
+    form = "frames" if images.is_series else "components"
+    log.info(
+        f"Matching {images.slices} slice(s) of {' × '.join(map(str, images.matrix))} voxels with "
+        f"{images.channels} {form} to {atoms.atoms} atoms at rank {rank}"
+    )
+
+    workspace = Workspace(result.scratch.child("match"))
+    fields.put(workspace, blocks)
+    compress = images.is_series and not np.array_equal(basis, np.eye(len(basis), dtype=bool))
+    kind = matching.hand_out(
+        images, basis if compress else None, rank, blocks, workspace, pool.memory_bytes
+    )
+    ranges = {name: atoms.parameter_ranges[name] for name in atoms.parameter_names}
+    equations = rank - 1 if kind["real"] else 2 * rank - (1 if real_pd else 2)
+    with_deviation = equations > sum(low < high for low, high in ranges.values())
+    least_fit = telling_fit(1 + equations / 2)
+    result.lay_out(images.slices, blocks, atoms.parameter_names, with_deviation)
+    attributes = matching.Matching(
+        matcher=matcher,
+        result=result,
+        workspace=workspace,
+        ranges=ranges,
+        rank=rank,
+        epsilon=settings["epsilon"],
+        refine=settings["refine"],
+        equations=equations,
+        with_deviation=with_deviation,
+        least_fit=max(least_fit, matching.MAGNITUDE_FIT) if kind["magnitude"] else least_fit,
+    ).run(pool, basis)
+
+    warnings = [*images.notes, *fields.warnings, *attributes["warnings"]]
+    if kind["magnitude"] and images.is_series and _changes_sign(atoms):
+        warnings.append(
+            "The images are magnitudes, but the dictionary's fingerprints change sign or phase, "
+            "so the maps will be wrong. Match complex images, or a dictionary of magnitudes."
+        )
+    if not with_deviation:
+        warnings.append(f"Rank {rank} leaves no residual to estimate standard deviations from.")
+    return {
+        **attributes,
+        "warnings": warnings,
+        "geometry": images.geometry.to_json(),
+        "parameter_ranges": ranges,
+        "settings": {**settings, "rank": rank, "images": form},
+        "projections": 1,
+    }
+
+
+def _require_room(
+    images: Images, matcher: Matcher, rank: int, blocks: Blocks, result: ResultStore, pool: Pool
+) -> None:
+    voxels = prod(blocks.shape(0))
+    search_bytes = matcher.least_bytes + matching.search_bytes(matcher, voxels, rank)
+    needed_bytes = max(search_bytes, reading_bytes(voxels, rank))
+    pool.require(needed_bytes, images.array.source, "one block of it with the dictionary")
+    scratch_bytes = images.slices * prod(images.matrix) * (16 * rank + 64)
+    free_bytes = result.folder.free_bytes()
+    resumed = result.scratch.exists("match")
+    if free_bytes is not None and scratch_bytes > free_bytes and not resumed:
+        cause = f"needs {format_size(scratch_bytes)} of disk, but {format_size(free_bytes)} is free"
+        raise InputError(result.folder, cause, "make room, or choose another place")
+
+
+def _changes_sign(atoms: DictionaryStore) -> bool:
+    """Whether typical fingerprints differ from their own magnitudes by more than one phase."""
+    fingerprints, _ = next(iter(atoms.fingerprint_blocks()))
+    sample = fingerprints[:: max(1, len(fingerprints) // 256)].astype(np.complex128)
+    agreement = np.abs(np.sum(sample * np.abs(sample), axis=1))
+    return bool(np.mean(agreement < 0.99 * np.sum(np.abs(sample) ** 2, axis=1)) > 0.25)
