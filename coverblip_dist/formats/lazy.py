@@ -95,7 +95,7 @@ class LazyArray:
         return self.arranged([axis for axis, length in enumerate(self.shape) if length != 1])
 
     @property
-    def T(self) -> "LazyArray":  # noqa: N802
+    def T(self) -> "LazyArray":
         """A view with the axes reversed."""
         return self.arranged(range(self.ndim)[::-1])
 
