@@ -1,0 +1,312 @@
+"""The atoms of a dictionary, or of one shard, with their cover tree."""
+
+import threading
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coverblip_dist.search import brute, edits, restriction, tree, walk
+from coverblip_dist.search.kd import KdIndex
+from coverblip_dist.search.scores import (
+    NO_SCORE,
+    Matches,
+    as_rows,
+    distance,
+    offer,
+    read_only,
+    to_distance,
+)
+
+__all__ = ["AtomSet", "Found", "distance"]
+
+METHODS = ("tree", "brute", "kd")
+MOST_ATOMS = 2**31 - 4  # nodes are numbered in int32
+_ARRAYS = ("unit", "norms", "parameters", "parent", "radius")
+
+
+class Found(NamedTuple):
+    """The result of a search.
+
+    Attributes:
+        atom: (voxel,) int64; -1 for a zero or NaN voxel, or where nothing beats the bound.
+        distance: (voxel,) float64 between unit vectors; infinite without an atom.
+        evaluations: the distances computed, for all voxels together.
+    """
+
+    atom: np.ndarray
+    distance: np.ndarray
+    evaluations: int
+
+
+class AtomSet:
+    """Immutable, and safe to search from many threads. All arrays are in tree order.
+
+    Attributes:
+        unit: (atom, component) float32 or complex64 rows of length 1, or 0 for a zero atom.
+        norms: (atom,) float32 lengths before normalising.
+        parameters: (atom, parameter) float32.
+        parent: (atom,) int32; -1 at the top of the tree, -2 outside it.
+        radius: (atom, 2) float32 distance to the farthest descendant: up to phase, and for a
+            real proton density.
+    """
+
+    def __init__(
+        self,
+        unit: np.ndarray,
+        norms: np.ndarray,
+        parameters: np.ndarray,
+        parent: np.ndarray,
+        radius: np.ndarray | None = None,
+    ) -> None:
+        self.unit = _single(unit)
+        self.norms = read_only(norms, np.float32)
+        self.parameters = read_only(parameters, np.float32)
+        self.parent = read_only(parent, np.int32)
+        self._rows = as_rows(self.unit)
+        if radius is None:
+            radius = tree.radii(self._rows, self.parent, np.iscomplexobj(unit))
+        self.radius = read_only(radius, np.float32)
+        self._derived: dict[Hashable, Any] = {}
+        self._lock = threading.Lock()
+
+    @classmethod
+    def build(cls, coefficients: np.ndarray, parameters: np.ndarray) -> "AtomSet":
+        """From (atom, component) coefficients, which stay real if they are, and their table."""
+        coefficients = _checked(coefficients, parameters)
+        unit, norms = _normalised(coefficients)
+        order, parent = _new_tree(unit, norms)
+        # From the source again, so that no third copy is held.
+        tree.normalise(as_rows(coefficients), order, unit.view(np.float32), norms)
+        return cls(unit, norms, np.asarray(parameters)[order], parent)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The stored form: the five attributes, each with one row per atom."""
+        return {name: getattr(self, name) for name in _ARRAYS}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "AtomSet":
+        """The reverse of `to_arrays`, without a copy. Raises ValueError if they are no tree."""
+        atoms = cls(*(arrays[name] for name in _ARRAYS))
+        count = len(atoms)
+        shapes = atoms.norms.shape, atoms.parent.shape, atoms.radius.shape, len(atoms.parameters)
+        # The kernels do not check their indices.
+        if shapes != ((count,), (count,), (count, 2), count) or not tree.is_ordered(atoms.parent):
+            raise ValueError("the arrays do not form a cover tree")
+        return atoms
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    def __reduce__(self) -> tuple:
+        return type(self), tuple(self.to_arrays().values())
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held once the tree has been searched."""
+        stored = sum(array.nbytes for array in self.to_arrays().values())
+        return stored + walk.packed_bytes(*self._rows.shape)
+
+    @staticmethod
+    def resident_bytes(atoms: int, components: int, is_complex: bool, parameters: int = 4) -> int:
+        """An estimate of `nbytes`. Searches with `fixed`, or by k-d tree, hold as much again."""
+        width = components * (2 if is_complex else 1)
+        return atoms * 4 * (width + parameters + 4) + walk.packed_bytes(atoms, width)
+
+    @staticmethod
+    def build_bytes(atoms: int, components: int, is_complex: bool, parameters: int = 4) -> int:
+        """The peak memory of `build`, its single-precision input included."""
+        return atoms * (8 * components * (2 if is_complex else 1) + 8 * parameters + 56)
+
+    def truncated(self, rank: int) -> "AtomSet":
+        """The leading components, normalised again, in the same order and the same tree."""
+        if not 1 <= rank <= self.unit.shape[1]:
+            raise ValueError(f"rank {rank} is not between 1 and {self.unit.shape[1]}")
+        if rank == self.unit.shape[1]:
+            return self
+        unit, kept = _normalised(self.unit, rank)
+        return AtomSet(unit, self.norms * kept, self.parameters, self.parent)
+
+    def inserted(self, coefficients: np.ndarray, parameters: np.ndarray) -> "AtomSet":
+        """With more atoms, hung into the existing tree. The order of the atoms changes."""
+        unit, norms = _normalised(_checked(coefficients, parameters))
+        unit = np.concatenate([self.unit, unit])
+        order, parent = tree.tree_order(edits.parents_with(as_rows(unit), self.parent, self.radius))
+        norms = np.concatenate([self.norms, norms])
+        parameters = np.concatenate([self.parameters, parameters])
+        return AtomSet(unit[order], norms[order], parameters[order], parent)
+
+    def without(self, mask: np.ndarray) -> "AtomSet":
+        """Without the atoms where the (atom,) `mask` is true. The order of the rest changes."""
+        mask = np.asarray(mask, bool)
+        if mask.shape != (len(self),):
+            raise ValueError(f"a mask of shape {mask.shape} for {len(self)} atoms")
+        order, parent = tree.tree_order(edits.parents_without(self._rows, self.parent, mask))
+        order = np.flatnonzero(~mask)[order]
+        return AtomSet(self.unit[order], self.norms[order], self.parameters[order], parent)
+
+    def covering(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """About `count` balls that hold every non-zero atom up to phase: centre atoms and radii."""
+        return tree.covering(self.parent, self.radius[:, 0], count)
+
+    def search(
+        self,
+        voxels: np.ndarray,
+        *,
+        method: str = "tree",
+        epsilon: float = 0.0,
+        real_pd: bool = False,
+        start: np.ndarray | None = None,
+        bound: np.ndarray | None = None,
+        fixed: Mapping[int, np.ndarray] | None = None,
+        levels: Mapping[int, np.ndarray] | None = None,
+        effort: np.ndarray | None = None,
+    ) -> Found:
+        """The nearest atom to each voxel. No answer depends on the other voxels.
+
+        Args:
+            voxels: (voxel, component) complex.
+            method: "tree"; "brute", which is always exact; or "kd", which has no guarantee.
+            epsilon: the tree's answer is at most 1 + epsilon times as far as the nearest atom.
+            real_pd: the proton density is real and not negative, so phase counts.
+            start: (voxel,) atoms to start from, -1 for none. The answer is never farther,
+                unless `fixed` rules the start out.
+            bound: (voxel,) distances reached elsewhere, which an answer must beat.
+            fixed: (voxel,) measured values by parameter column, NaN where free. Only atoms at
+                the nearest grid value are searched.
+            levels: for a shard, the whole dictionary's sorted values in each column of `fixed`.
+            effort: (voxel,) evaluations after which the tree opens no more nodes, giving up
+                the guarantee; 0 for no limit.
+        """
+        voxels = read_only(voxels, np.complex64)
+        if voxels.shape[1:] != self.unit.shape[1:]:
+            raise ValueError(f"voxels of shape {voxels.shape} for rank {self.unit.shape[1]}")
+        if method not in METHODS or not 0 <= epsilon < np.inf:
+            raise ValueError(f"no search by {method!r} with epsilon {epsilon}")
+        count = len(voxels)
+        best = Matches(np.full(count, -1, np.int64), np.full(count, NO_SCORE))
+        limit = np.zeros(count, np.int32)
+        if start is not None:
+            best.atom[:] = np.maximum(start, -1)
+            if count and best.atom.max() >= len(self):
+                raise ValueError(f"a start beyond the {len(self)} atoms")
+        if bound is not None:
+            best.score[:] = np.fmax(1 - np.asarray(bound, np.float64) ** 2 / 2, NO_SCORE)
+        if effort is not None:
+            limit[:] = effort
+        how = method, float(epsilon), bool(real_pd)
+        if fixed:
+            evaluations = self._improve_within(fixed, levels, voxels, limit, best, *how)
+        else:
+            evaluations = self._improve(voxels, limit, best, *how)
+        distances = np.where(best.atom < 0, np.inf, to_distance(best.score))
+        return Found(best.atom, distances, int(evaluations))
+
+    def _improve(
+        self,
+        voxels: np.ndarray,
+        effort: np.ndarray,
+        best: Matches,
+        method: str,
+        epsilon: float,
+        real_pd: bool,
+    ) -> int:
+        """On entry, `best` holds the starts and the bounds."""
+        rows, flat = self._rows, as_rows(voxels)
+        if method == "tree":
+            packed = self._once("packed", lambda: walk.pack(rows, self.parent, self.radius))
+            evaluations, left = walk.search(rows, packed, flat, real_pd, epsilon, effort, best)
+            return evaluations + (brute.search(rows, flat, real_pd, left, best) if len(left) else 0)
+        candidates, evaluations = best.atom[:, None].copy(), 0
+        best.atom[:] = -1
+        if method == "brute":
+            return brute.search(rows, flat, real_pd, np.arange(len(voxels)), best)
+        if self.norms.any():
+            index = self._once(("kd", real_pd), lambda: KdIndex(self.unit, self.norms, real_pd))
+            found, evaluations = index.candidates(voxels)
+            candidates = np.hstack([candidates, found])
+        offer(rows, flat, real_pd, candidates, *best, np.zeros((2, rows.shape[1]), np.float32))
+        return evaluations
+
+    def _improve_within(
+        self,
+        fixed: Mapping[int, np.ndarray],
+        levels: Mapping[int, np.ndarray] | None,
+        voxels: np.ndarray,
+        effort: np.ndarray,
+        best: Matches,
+        *how: Any,
+    ) -> int:
+        """Search each voxel in a tree of only the atoms that it may match."""
+        if any(np.shape(values) != (len(voxels),) for values in fixed.values()):
+            raise ValueError("fixed values are needed for every voxel")
+        levels = levels or {column: self._levels(column) for column in fixed}
+        evaluations = 0
+        for setting, chosen in restriction.voxels_by_setting(fixed, levels):
+            some = Matches(best.atom[chosen], best.score[chosen])
+            if not setting:
+                evaluations += self._improve(voxels[chosen], effort[chosen], some, *how)
+            elif (subset := self._subset(setting)) is None:
+                some.atom[:] = -1
+            else:
+                atoms, members, order, position = subset
+                at = np.minimum(np.searchsorted(members, some.atom), len(members) - 1)
+                some.atom[:] = np.where(members[at] == some.atom, position[at], -1)
+                evaluations += atoms._improve(voxels[chosen], effort[chosen], some, *how)
+                some.atom[:] = np.where(some.atom < 0, -1, members[order[some.atom]])
+            best.atom[chosen], best.score[chosen] = some
+        return evaluations
+
+    def _levels(self, column: int) -> np.ndarray:
+        return self._once(("levels", column), lambda: np.unique(self.parameters[:, column]))
+
+    def _subset(self, setting: restriction.Setting) -> tuple | None:
+        """The atoms at a setting, their indices here, and the permutation and its inverse."""
+        columns = tuple(column for column, _ in setting)
+        groups = self._once(
+            ("groups", columns), lambda: restriction.atoms_by_setting(self.parameters, columns)
+        )
+
+        def build() -> tuple:
+            members = groups[setting]
+            order, parent = _new_tree(self.unit[members], self.norms[members])
+            rows = members[order]
+            atoms = AtomSet(self.unit[rows], self.norms[rows], np.empty((len(rows), 0)), parent)
+            return atoms, members, order, np.argsort(order).astype(np.int32)
+
+        return self._once(("subset", setting), build) if setting in groups else None
+
+    def _once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        with self._lock:
+            if key not in self._derived:
+                self._derived[key] = make()
+            return self._derived[key]
+
+
+def _single(vectors: np.ndarray) -> np.ndarray:
+    return read_only(vectors, np.complex64 if np.iscomplexobj(vectors) else np.float32)
+
+
+def _checked(coefficients: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    shape, table = np.shape(coefficients), np.shape(parameters)
+    if len(shape) != 2 or len(table) != 2 or shape[0] != table[0] or not shape[1]:
+        raise ValueError(f"atoms of shape {shape} with parameters of shape {table}")
+    if shape[0] > MOST_ATOMS:
+        raise ValueError(f"one tree holds at most {MOST_ATOMS} atoms")
+    return _single(coefficients)
+
+
+def _normalised(vectors: np.ndarray, rank: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    unit = np.empty((len(vectors), rank or vectors.shape[1]), vectors.dtype)
+    norms = np.empty(len(unit), np.float32)
+    order = np.arange(len(unit), dtype=np.int32)
+    tree.normalise(as_rows(vectors), order, unit.view(np.float32), norms)
+    if not np.isfinite(norms).all():
+        raise ValueError("some atoms are not finite")
+    return unit, norms
+
+
+def _new_tree(unit: np.ndarray, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    parent = np.where(norms > 0, np.int32(tree.TOP), np.int32(tree.OUTSIDE))
+    tree.grow(as_rows(unit), np.flatnonzero(norms), parent)
+    return tree.tree_order(parent)

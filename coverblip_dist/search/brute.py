@@ -1,0 +1,93 @@
+"""Exact search by tiled matrix products."""
+
+import numpy as np
+
+from coverblip_dist.compiled import kernel
+from coverblip_dist.search import lanes
+from coverblip_dist.search.lanes import LANES
+from coverblip_dist.search.scores import ROUNDING, Matches, exact_score, load_voxel
+
+TILE_ATOMS = 1024
+
+
+def search(
+    rows: np.ndarray, voxels: np.ndarray, real_pd: bool, chosen: np.ndarray, best: Matches
+) -> int:
+    """Improve the `chosen` voxels of `best`; return the distances evaluated."""
+    atoms, width = rows.shape
+    parts = 1 if real_pd else 2
+    # Short rows are limited by writing the products, which should then stay in the cache.
+    batch = (128 if width <= 64 else 1024) // parts
+    products = np.empty(min(batch, len(chosen)) * parts * TILE_ATOMS + LANES, np.float32)
+    evaluations = 0
+    for first in range(0, len(chosen), batch):
+        some = chosen[first : first + batch]
+        query, scales = np.zeros((len(some), parts, width), np.float32), np.empty(len(some))
+        _load_voxels(voxels, some, real_pd, query, scales)
+        some, query, scales = some[scales > 0], query[scales > 0], scales[scales > 0]
+        flat = query.reshape(-1, width)
+        for start in range(0, atoms if len(some) else 0, TILE_ATOMS):
+            tile = rows[start : start + TILE_ATOMS]
+            np.matmul(flat, tile.T, out=products[: len(flat) * len(tile)].reshape(len(flat), -1))
+            _take_best(rows, start, len(tile), products, query, scales, some, *best)
+            evaluations += len(some) * len(tile)
+    return evaluations
+
+
+@kernel(_nrt=False)
+def _load_voxels(
+    voxels: np.ndarray, chosen: np.ndarray, real_pd: bool, query: np.ndarray, scales: np.ndarray
+) -> None:
+    for i in range(len(chosen)):
+        scales[i] = load_voxel(voxels, chosen[i], real_pd, query[i, 0], query[i, -1])
+
+
+@kernel(_nrt=False)
+def _take_best(
+    rows: np.ndarray,
+    start: int,
+    count: int,
+    products: np.ndarray,
+    query: np.ndarray,
+    scales: np.ndarray,
+    chosen: np.ndarray,
+    atoms: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """Find the top of each voxel's products, and rank what is within rounding of it exactly."""
+    parts = query.shape[1]
+    real_pd = parts == 1
+    slack = ROUNDING * (rows.shape[1] + 8)
+    whole = count - count % LANES
+    for i in range(len(chosen)):
+        voxel, scale, at = chosen[i], scales[i], i * parts * count
+        # Magnitudes are left squared. `load_voxel` keeps the squares within range.
+        peaks = lanes.spread(-np.inf)
+        for k in range(0, whole, LANES):
+            x = lanes.load(products, at + k)
+            if not real_pd:
+                y = lanes.load(products, at + count + k)
+                x = lanes.multiply_add(x, x, lanes.multiply(y, y))
+                lanes.store(products, at + k, x)
+            peaks = lanes.maximum(x, peaks)
+        peak = lanes.largest(peaks)
+        for k in range(at + whole, at + count):
+            if not real_pd:
+                products[k] = products[k] ** 2 + products[k + count] ** 2
+            peak = max(peak, products[k])
+
+        top = scale * (peak if real_pd else np.sqrt(peak))
+        if top + slack < scores[voxel]:
+            continue
+        # A top of zero may be a zero atom's, which is no match.
+        floor = (max(top - slack if top else -1.0, scores[voxel]) - slack) / scale
+        floor = floor if real_pd else max(floor, 0.0) ** 2
+        for k in range(0, count, LANES):
+            close = lanes.at_least(lanes.load(products, at + k), floor)
+            close &= (1 << min(count - k, LANES)) - 1
+            while close:
+                atom = start + k + lanes.first_lane(close)
+                close &= close - 1
+                score = exact_score(rows, atom, real_pd, query[i, 0], query[i, -1], scale)
+                if score > scores[voxel] or (score == scores[voxel] and atom < atoms[voxel]):
+                    atoms[voxel], scores[voxel] = atom, score
