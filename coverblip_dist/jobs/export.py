@@ -1,7 +1,6 @@
 """Stores as other programs' files."""
 
 import logging
-import os
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,10 +9,9 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.jobs.export_arrays import ARRAYS
 from coverblip_dist.jobs.export_bart import write_basis, write_scan
 from coverblip_dist.jobs.result import Result
-from coverblip_dist.stores.base import METADATA
 from coverblip_dist.stores.digests import digest
-from coverblip_dist.stores.exports import Part, place_npz, place_part
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.exports import Part, export_path, place_npz, place_part
+from coverblip_dist.stores.folder import Location
 from coverblip_dist.stores.kinds import open_store
 from coverblip_dist.stores.result import ResultStore
 
@@ -46,7 +44,11 @@ def export(
             with different labels can share a folder.
         overwrite: replace the file, or this export's files in the folder.
     """
-    path = _checked_target(target)
+    path = export_path(target)
+    if path.suffix.lower() in OTHER_FILES:
+        cause = f"there is no export to a {path.suffix} file"
+        remedy = "name a .npz file, or a folder for NIfTI maps, the report or BART files"
+        raise InputError(path, cause, remedy)
     opened = open_store(store)
     as_npz = path.suffix.lower() == ".npz"
     if (subject is not None or session is not None) and (as_npz or opened.KIND != "result"):
@@ -62,21 +64,6 @@ def export(
         place_part(path, Part("bart", opened.KIND, stamp, partial(write, opened)), overwrite)
     log.info("The %s is in %s", opened.KIND, path)
     return str(path)
-
-
-def _checked_target(target: Location) -> Path:
-    folder = Folder.at(target)
-    if not folder.local:
-        raise InputError(folder, "exports cannot go to a URL", "export to a disk, then upload")
-    path = Path(folder.url)
-    if path.suffix.lower() in OTHER_FILES:
-        cause = f"there is no export to a {path.suffix} file"
-        remedy = "name a .npz file, or a folder for NIfTI maps, the report or BART files"
-        raise InputError(path, cause, remedy)
-    real = Path(os.path.realpath(path))
-    if any(os.path.isfile(place / METADATA) for place in (real, *real.parents)):
-        raise InputError(path, "lies inside a Zarr store", "choose a place outside it")
-    return path
 
 
 def _maps_part(store: ResultStore, stamp: str, subject: str | None, session: str | None) -> Part:

@@ -4,6 +4,7 @@ BART's arrays are column-major, so its (sample, coil, frame, slice) lies on disk
 (slice, frame, coil, sample) does.
 """
 
+import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -28,6 +29,7 @@ from coverblip_dist.stores.scan import ScanStore, spans
 if TYPE_CHECKING:
     from coverblip_dist.stores.dictionary import DictionaryStore
 
+log = logging.getLogger(__name__)
 Files = dict[str, tuple[list[int], Iterable[np.ndarray]]]
 
 
@@ -38,10 +40,13 @@ def write_basis(store: "DictionaryStore", folder: Path) -> None:
 
 
 def write_scan(store: ScanStore, folder: Path) -> None:
-    """Write kspace, weights, coil_maps and, unless the scan is Cartesian, trajectory.
-
-    BART multiplies the residual by its weights before squaring, so it gets the square roots.
-    """
+    """Write kspace, weights, coil_maps and, unless the scan is Cartesian, trajectory."""
+    if any(size % 2 for size in store.matrix if size > 1):
+        log.warning(
+            "The matrix %s has an odd size. For those, `pics` and `nufft` of BART 0.8 disagree "
+            "with BART's own `fft`, whose convention these files follow: check your release.",
+            store.matrix,
+        )
     files = _cartesian(store) if store.cartesian else _non_cartesian(store)
     coil_maps = (maps[0] for maps in scan_arrays(store)["coil_maps"].pieces)
     files["coil_maps"] = _sizes(store.matrix, {COIL: store.coils, SLICE: store.slices}), coil_maps
@@ -62,13 +67,15 @@ def _non_cartesian(store: ScanStore) -> Files:
             _sizes((3, store.samples), frames),
             (np.pad(points.T, ((0, spare_axes), (0, 0))) for points in arrays["trajectory"].pieces),
         ),
+        # BART weights the residual before it squares it.
         "weights": (_sizes((1, store.samples), frames), map(np.sqrt, arrays["weights"].pieces)),
     }
 
 
 def _cartesian(store: ScanStore) -> Files:
     frames = {FRAME: store.frames}
-    weights = (np.sqrt(_on_grid(store, *frame)) for frame in _sampling(store))
+    # On a grid BART takes the weights as a sampling pattern, so they are 0 or 1.
+    weights = (_on_grid(store, *frame) > 0 for frame in _sampling(store))
     return {
         "kspace": (
             _sizes(store.matrix, {**frames, COIL: store.coils, SLICE: store.slices}),

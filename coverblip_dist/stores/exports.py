@@ -17,13 +17,25 @@ from typing import Any
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.npz_writer import Stream, npz_comment, write_npz
 from coverblip_dist.sizes import format_size
+from coverblip_dist.stores.base import METADATA
 from coverblip_dist.stores.digests import digest_file
-from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.writer import _locked as locked
+from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.writer import locked as locked
 
 log = logging.getLogger(__name__)
 RECORDS = ".coverblip"
 REMEDY = "choose another target, or replace it with --overwrite"
+
+
+def export_path(target: Location) -> Path:
+    """The absolute path of a target, which must lie on a disk and outside any store."""
+    folder = Folder.at(target)
+    if not folder.local:
+        raise InputError(folder, "these files cannot go to a URL", "write to a disk, then upload")
+    real = Path(os.path.realpath(folder.url))
+    if any(os.path.isfile(place / METADATA) for place in (real, *real.parents)):
+        raise InputError(folder, "lies inside a Zarr store", "choose a place outside it")
+    return Path(folder.url)
 
 
 def require_room(target: Path, size_bytes: int) -> None:

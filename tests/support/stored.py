@@ -1,0 +1,62 @@
+"""Stores written straight from arrays, for the tests of what reads them."""
+
+import numpy as np
+
+from coverblip_dist.geometry import Blocks, Geometry
+from coverblip_dist.stores.result import ResultStore
+from coverblip_dist.stores.scan import ALL, ScanStore
+from coverblip_dist.stores.writer import writing
+
+
+def complex_noise(shape, seed=0):
+    random = np.random.default_rng(seed)
+    return (random.normal(size=shape) + 1j * random.normal(size=shape)).astype(np.complex64)
+
+
+def random_maps(shape, parameters=("t1_ms", "t2_ms"), seed=0):
+    """Every map of a result, with a standard deviation for each parameter."""
+    random = np.random.default_rng(seed)
+    names = [*parameters, *(f"{name}_std" for name in parameters)]
+    maps = {name: random.uniform(50, 2000, shape).astype(np.float32) for name in names}
+    maps["pd"] = complex_noise(shape, seed)
+    maps["fit"] = random.uniform(0.9, 1, shape).astype(np.float32)
+    maps["mask"] = random.random(shape) > 0.2
+    return maps
+
+
+def store_result(path, maps, geometry=None, **attributes):
+    """A finished result that holds (slice, *matrix) maps, in blocks of unequal size."""
+    slices, *matrix = maps["pd"].shape
+    blocks = Blocks(tuple(matrix), matrix[0] // 2 + 1)
+    parameters = [name for name in maps if f"{name}_std" in maps]
+    with writing(ResultStore, path, {"sum": float(np.nansum(abs(maps["pd"])))}) as writer:
+        writer.store.lay_out(slices, blocks, parameters, with_deviation=True)
+        for index in range(slices):
+            for block in range(len(blocks)):
+                rows = blocks.span(block)
+                writer.store.write_block(index, block, {n: m[index, rows] for n, m in maps.items()})
+        writer.finish(geometry=(geometry or Geometry()).to_json(), **attributes)
+    return path
+
+
+def store_scan(path, kspace, points, weights, shot_of_frame, coil_maps, geometry=None):
+    """A finished scan; `points` and `weights` are by shot, the others have a slice axis."""
+    slices, _, coils, samples = kspace.shape
+    with writing(ScanStore, path, {"sum": float(abs(kspace).sum())}) as writer:
+        store = writer.store
+        store.declare(
+            matrix=coil_maps.shape[2:],
+            slices=slices,
+            coils=coils,
+            samples=samples,
+            shot_of_frame=np.asarray(shot_of_frame),
+            cartesian=(points == np.rint(points)).all(),
+            geometry=geometry,
+        )
+        store.write_trajectory(ALL, points)
+        store.write_weights(ALL, weights)
+        for index in range(slices):
+            store.write_kspace(index, ALL, kspace[index])
+            store.write_coil_maps(index, coil_maps[index])
+        writer.finish()
+    return path
