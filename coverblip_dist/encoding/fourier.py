@@ -34,6 +34,14 @@ def oversampling(matrix: Sequence[int], point_count: int) -> float:
     return 2.0 if len(matrix) < 3 or point_count > 2 * math.prod(matrix) else 1.25
 
 
+def transform_bytes(matrix: Sequence[int], point_count: int) -> int:
+    """The most that a `Fourier` holds while it runs, apart from its input and output."""
+    factor = oversampling(matrix, point_count)
+    # The NUFFT rounds its grid up to a size that the FFT likes, and sorts a copy of the points.
+    grid_points = math.prod(1.04 * factor * size + 2 for size in matrix)
+    return int(8 * grid_points) + point_count * (8 + 4 * len(matrix))
+
+
 class Fourier:
     """Samples images of shape `matrix` at `points` (sample, axis), in single precision.
 

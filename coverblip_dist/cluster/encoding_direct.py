@@ -1,0 +1,139 @@
+"""The tasks that go through the k-space samples themselves: b = AᴴWy, and AᴴWA without a kernel."""
+
+from functools import partial
+
+import numpy as np
+
+from coverblip_dist.cluster.encoding_problem import Problem, split, sum_pieces
+from coverblip_dist.cluster.pool import Pool
+from coverblip_dist.encoding.fourier import transform_bytes
+from coverblip_dist.sizes import MIB
+from coverblip_dist.stores.scan import spans
+from coverblip_dist.stores.workspace import Workspace
+
+# Beyond these, larger batches and groups cost memory and save next to no time.
+MOST_KSPACE_BYTES = 256 * MIB
+MOST_GRID_BYTES = 64 * MIB
+
+
+def _batch_bytes(problem: Problem, frames: int, coils: int) -> int:
+    """The memory for transforming a run of frames, with k-space held for this many coils."""
+    scan = problem.scan
+    points = min(frames, scan.shots) * scan.samples
+    per_point = 4 * len(scan.matrix) + 12 + (72 if scan.cartesian else 0)
+    chunk_bytes = 16 * scan.samples * max(scan.frame_chunk * scan.coil_chunk, 2 * scan.shot_chunk)
+    # Zarr holds the chunks that it has read beside the array that it fills.
+    kspace_bytes = 8 * frames * scan.samples * (2 * coils + 1)
+    images_bytes = 5 * problem.image_bytes
+    transform = transform_bytes(scan.matrix, points)
+    return points * per_point + chunk_bytes + kspace_bytes + images_bytes + transform
+
+
+def _frames_per_batch(problem: Problem, coils: int, other_bytes: int) -> int:
+    scan = problem.scan
+    most = max(1, min(scan.frames, MOST_KSPACE_BYTES // (8 * coils * scan.samples)))
+    count = problem.largest(most, lambda n: other_bytes + _batch_bytes(problem, n, coils))
+    return -(-scan.frames // -(-scan.frames // count))  # batches of equal length
+
+
+class BackProjection:
+    """b = AᴴWy. A task takes some of the coils and some of the components."""
+
+    def __init__(self, problem: Problem) -> None:
+        scan = problem.scan
+        self._problem = problem
+        chunks = split(-(-scan.coils // scan.coil_chunk), problem.tasks)
+        self._coils = [
+            slice(part.start * scan.coil_chunk, min(part.stop * scan.coil_chunk, scan.coils))
+            for part in chunks
+        ]
+        component_bytes = problem.image_bytes * (2 if scan.cartesian else 1)
+        room_bytes = problem.memory_bytes // 4
+        if scan.cartesian:
+            room_bytes = min(room_bytes, MOST_GRID_BYTES)
+        groups = -(-problem.rank // max(1, room_bytes // component_bytes))
+        self._components = split(problem.rank, max(groups, problem.tasks // len(self._coils)))
+        held_bytes = -(-problem.rank // len(self._components)) * component_bytes
+        self._frames = _frames_per_batch(problem, scan.coil_chunk, held_bytes)
+        self.task_bytes = held_bytes + _batch_bytes(problem, self._frames, scan.coil_chunk)
+        self.piece_bytes = len(self._coils) * problem.field_bytes
+        self.tasks = len(self._coils) * len(self._components)
+
+    def run(self, pool: Pool, slice_index: int, workspace: Workspace, name: str) -> float:
+        problem, pieces = self._problem, workspace.child(f"{name}-pieces")
+        parts = [(c, g) for c in range(len(self._coils)) for g in range(len(self._components))]
+        energies = pool.map(
+            partial(self._back_project, slice_index, pieces),
+            parts,
+            label="Back-projecting",
+            task_bytes=self.task_bytes,
+        )
+        blocks = range(len(problem.blocks))
+        join = partial(self._join, pieces, workspace, name)
+        pool.map(join, blocks, task_bytes=3 * problem.block_bytes)
+        pieces.drop()
+        return sum(energies)
+
+    def _back_project(self, slice_index: int, pieces: Workspace, part: tuple[int, int]) -> float:
+        problem, scan, (piece, group) = self._problem, self._problem.scan, part
+        basis, own = problem.basis[:, self._components[group]], self._coils[piece]
+        field = np.zeros((*scan.matrix, basis.shape[1]), np.complex64)
+        energy = 0.0
+        for frames, sampling in problem.batches(self._frames, basis):
+            for first in range(own.start, own.stop, scan.coil_chunk):
+                kspace = scan.kspace(slice_index, frames, slice(first, first + scan.coil_chunk))
+                for offset in range(kspace.shape[1]):
+                    coil = slice(first + offset, first + offset + 1)
+                    values = np.ascontiguousarray(kspace[:, offset])
+                    sampling.add_adjoint(values, scan.coil_maps(slice_index, coil)[0], field)
+                    energy += sampling.energy(values) if group == 0 else 0.0
+                del kspace, values
+            del sampling
+        problem.write_field(pieces, f"{group}/{piece}", field)
+        return energy
+
+    def _join(self, pieces: Workspace, workspace: Workspace, name: str, block: int) -> None:
+        groups = range(len(self._components))
+        sums = [sum_pieces(pieces, str(group), len(self._coils), block) for group in groups]
+        workspace.put(f"{name}/{block}", np.concatenate(sums, axis=-1), durable=True)
+
+
+class DirectOperator:
+    """AᴴWA as two NUFFTs for every coil and component. A task takes some of the coils."""
+
+    kind = "direct NUFFT"
+    kernel_bytes = 0
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._coils = split(problem.scan.coils, problem.tasks)
+        held_bytes = 2 * problem.field_bytes + problem.block_bytes
+        self._frames = _frames_per_batch(problem, 1, held_bytes)
+        self.task_bytes = self.least_bytes = held_bytes + _batch_bytes(problem, self._frames, 1)
+        self.tasks = len(self._coils)
+        self.piece_bytes = self.tasks * problem.field_bytes
+
+    def prepare(self, pool: Pool) -> None:
+        """There is no kernel to make."""
+
+    def apply(
+        self, pool: Pool, slice_index: int, workspace: Workspace, source: str, target: str
+    ) -> None:
+        task = partial(self._normal, slice_index, workspace, source, target)
+        pool.map(task, range(self.tasks), task_bytes=self.task_bytes)
+
+    def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray:
+        return sum_pieces(workspace, target, self.tasks, block)
+
+    def _normal(
+        self, slice_index: int, workspace: Workspace, source: str, target: str, piece: int
+    ) -> None:
+        problem = self._problem
+        field = problem.read_field(workspace, source)
+        total = np.zeros_like(field)
+        for _, sampling in problem.batches(self._frames, problem.basis):
+            for coil in spans(problem.scan.coils, 1)[self._coils[piece]]:
+                coil_map = problem.scan.coil_maps(slice_index, coil)[0]
+                sampling.add_adjoint(sampling.forward(field, coil_map), coil_map, total)
+            del sampling
+        problem.write_field(workspace, f"{target}/{piece}", total)

@@ -1,0 +1,105 @@
+"""Small random scans, and their model as direct Fourier sums in double precision."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from coverblip_dist.stores.scan import ALL, ScanStore
+from coverblip_dist.stores.writer import writing
+
+
+def noise(random, *shape):
+    return (random.standard_normal(shape) + 1j * random.standard_normal(shape)).astype(np.complex64)
+
+
+def difference(found, expected):
+    assert found.shape == expected.shape
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def fourier_matrix(matrix, points):
+    """(..., voxel) rows of the documented model for `points` (..., axis)."""
+    size = np.array(matrix)
+    positions = (np.indices(matrix).reshape(len(matrix), -1).T - size // 2) / size
+    return np.exp(-2j * np.pi * (points.astype(float) @ positions.T)) / np.sqrt(prod(matrix))
+
+
+@dataclass
+class SmallScan:
+    matrix: tuple
+    points: np.ndarray  # (shot, sample, axis)
+    weights: np.ndarray  # (shot, sample)
+    shot_of_frame: np.ndarray
+    basis: np.ndarray
+    coil_maps: np.ndarray  # (slice, coil, *matrix)
+    kspace: np.ndarray  # (slice, frame, coil, sample)
+
+    def forward(self, field, slice_index=0):
+        images = (field @ self.basis.T.astype(complex)).reshape(-1, len(self.basis))
+        maps = self.coil_maps[slice_index].reshape(-1, len(images))
+        rows = fourier_matrix(self.matrix, self.points)
+        return np.stack(
+            [(maps * images[:, f]) @ rows[shot].T for f, shot in enumerate(self.shot_of_frame)]
+        )
+
+    def adjoint(self, kspace, slice_index=0):
+        """AᴴW of (frame, coil, sample)."""
+        maps = self.coil_maps[slice_index].reshape(kspace.shape[1], -1).conj()
+        rows = fourier_matrix(self.matrix, self.points).conj() * self.weights[..., None]
+        images = [(kspace[f] @ rows[s] * maps).sum(0) for f, s in enumerate(self.shot_of_frame)]
+        return (np.transpose(images) @ self.basis.conj()).reshape(*self.matrix, -1)
+
+    def normal(self, field, slice_index=0):
+        return self.adjoint(self.forward(field, slice_index), slice_index)
+
+    def store(self, path):
+        slices, _, coils, samples = self.kspace.shape
+        with writing(ScanStore, path, {}) as writer:
+            store = writer.store
+            store.declare(
+                matrix=self.matrix,
+                slices=slices,
+                coils=coils,
+                samples=samples,
+                shot_of_frame=self.shot_of_frame,
+                cartesian=bool((self.points == np.rint(self.points)).all()),
+            )
+            store.write_trajectory(ALL, self.points)
+            store.write_weights(ALL, self.weights)
+            for index in range(slices):
+                store.write_kspace(index, ALL, self.kspace[index])
+                store.write_coil_maps(index, self.coil_maps[index])
+            writer.finish()
+        return ScanStore.open(path)
+
+
+def small_scan(
+    matrix, pattern="anywhere", *, coils=3, rank=3, basis="complex", frames=9, shots=4, seed=0
+):
+    """Two slices. `pattern` is "anywhere", "grid", or the axis along which lines are read."""
+    random, size = np.random.default_rng(seed), np.array(matrix)
+    points = random.uniform(-0.5, 0.5, (shots, 40, len(matrix))) * size
+    weights = random.uniform(0.2, 2, points.shape[:2])
+    if pattern != "anywhere":
+        points = np.rint(points)
+    if isinstance(pattern, int):
+        length = matrix[pattern]
+        points, weights = (np.repeat(a[:, :3], length, axis=1) for a in (points, weights))
+        points[..., pattern] = np.tile(np.arange(length) - length // 2, 3)
+    else:
+        weights[0, -5:] = 0  # padding
+    columns = np.linalg.qr(noise(random, frames, rank))[0]
+    if basis == "real":  # up to a phase, as a FISP dictionary's is
+        columns = np.linalg.qr(columns.real)[0] * np.exp(0.7j)
+    elif basis == "identity":
+        columns = np.eye(frames)
+    return SmallScan(
+        tuple(matrix),
+        points.astype(np.float32),
+        weights.astype(np.float32),
+        np.concatenate([np.arange(shots), random.integers(0, shots, frames - shots)]),
+        columns.astype(np.complex64),
+        noise(random, 2, coils, *matrix),
+        noise(random, 2, frames, coils, points.shape[1]),
+    )
