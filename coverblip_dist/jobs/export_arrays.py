@@ -51,8 +51,6 @@ def scan_arrays(store: ScanStore) -> dict[str, Stream]:
 
 
 def dictionary_arrays(store: "DictionaryStore") -> dict[str, Stream]:
-    tables = []  # kept from the pass over the fingerprints, beside which they are tiny
-
     def fingerprints() -> Iterator[np.ndarray]:
         if store.compressed:
             log.warning(
@@ -60,12 +58,11 @@ def dictionary_arrays(store: "DictionaryStore") -> dict[str, Stream]:
                 "--rank full keeps them exactly.",
                 store.rank,
             )
-        for signals, parameters in store.fingerprint_blocks():
-            tables.append(parameters)
+        for signals, _ in store.fingerprint_blocks():
             yield signals
 
     def parameter(column: int) -> Iterator[np.ndarray]:
-        yield from (table[:, column] for table in tables)
+        yield from (table[:, column] for table in store.parameter_blocks())
 
     arrays = {"fingerprints": Stream((store.atoms, store.frames), np.complex64, fingerprints())}
     for column, name in enumerate(store.parameter_names):
