@@ -1,0 +1,259 @@
+"""The Bloch and phase-graph recurrences, for sixteen atoms at a time.
+
+Both work in the frame of the RF phase, so every pulse turns about the same axis and a change of
+phase is extra precession. With F+ = -i·plus and F- = +i·minus, that turn has real coefficients.
+
+Arguments that both kernels take:
+    steps    `sequence.STEP` records
+    profile  (position, 2): relative flip angle and weight across the slice
+    rates    (tile, 4, WIDTH) float32, and fields (tile, 2, WIDTH) float64
+    rows     (atom,): the row of `signals` for each atom; lanes beyond them are padding
+    signals  (row, 2 * frame) float32: real and imaginary parts in turn, written here
+"""
+
+from typing import Any
+
+import numpy as np
+
+from coverblip_dist.compiled import kernel
+from coverblip_dist.signals.lanes import WIDTH, broadcast, decay, load, phasor, store
+from coverblip_dist.signals.sequence import INVERT, PULSE, SATURATE, WAIT
+
+# Rows of `rates`: 1/T1 and 1/T2 per ms, inversion efficiency, diffusion decay of order 1 per ms.
+R1, R2, EFFICIENCY, DIFFUSION = range(4)
+B0_KHZ, B1 = range(2)  # rows of `fields`
+
+
+def scratch(rows: int) -> np.ndarray:
+    """(row, WIDTH) float32 with each row on one cache line; a row across two is far slower."""
+    memory = np.empty((rows + 1) * WIDTH, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + rows * WIDTH].reshape(rows, WIDTH)
+
+
+@kernel
+def _write_tile(echoes: Any, rows: Any, tile: int, signals: Any) -> None:
+    """Move `echoes` (2 * frame, WIDTH) to the atoms' rows, and leave it zero for the next tile."""
+    values = len(echoes)
+    for start in range(0, values, 128):  # in pieces that stay in the first-level cache
+        stop = min(start + 128, values)
+        for lane in range(min(WIDTH, len(rows) - tile * WIDTH)):
+            row = np.uint64(rows[tile * WIDTH + lane])
+            for index in range(np.uint64(start), np.uint64(stop)):
+                signals[row, index] = echoes[index, np.uint64(lane)]
+        for cleared in range(start, stop):
+            store(echoes, cleared, broadcast(0))
+
+
+@kernel
+def _surviving_z(step: Any, rates: Any) -> Any:
+    """The factor by which a preparation multiplies the longitudinal magnetisation."""
+    if step.action == INVERT:
+        return 0 - load(rates, EFFICIENCY)
+    if step.action == SATURATE:
+        return broadcast(0)
+    return decay(load(rates, R2) * step.echo_ms)
+
+
+@kernel
+def bloch(
+    steps: Any, profile: Any, rates: Any, fields: Any, rows: Any, signals: Any, echoes: Any
+) -> None:
+    """Balanced SSFP: one isochromat per atom. `echoes` is zeroed scratch."""
+    for tile in range(len(rates)):
+        rate, field = rates[tile], fields[tile]
+        r1, r2 = load(rate, R1), load(rate, R2)
+        for position in range(len(profile)):
+            scale, weight = profile[position, 0], profile[position, 1]
+            real = imag = e1 = turn_real = turn_imag = echo_real = echo_imag = broadcast(0)
+            z = broadcast(1)
+            duration_ms = advance = echo_ms = receiver = -1.0
+            for index in range(len(steps)):
+                step = steps[index]
+                if step.action == PULSE:
+                    cos, sin = phasor(field, B1, step.flip_turns * scale, 0.0)
+                    real, z = cos * real + sin * z, cos * z - sin * real
+                elif step.action != WAIT:
+                    real = imag = broadcast(0)
+                    z *= _surviving_z(step, rate)
+                if step.frame >= 0:
+                    if step.echo_ms != echo_ms or step.receiver_turns != receiver:
+                        echo_ms, receiver = step.echo_ms, step.receiver_turns
+                        cos, sin = phasor(field, B0_KHZ, echo_ms, -0.25 - receiver)
+                        size = decay(r2 * echo_ms) * weight
+                        echo_real, echo_imag = size * cos, size * sin
+                    at = 2 * step.frame
+                    store(echoes, at, load(echoes, at) + real * echo_real - imag * echo_imag)
+                    at += 1
+                    store(echoes, at, load(echoes, at) + real * echo_imag + imag * echo_real)
+                if step.duration_ms != duration_ms or step.advance_turns != advance:
+                    duration_ms, advance = step.duration_ms, step.advance_turns
+                    e1, e2 = decay(r1 * duration_ms), decay(r2 * duration_ms)
+                    cos, sin = phasor(field, B0_KHZ, duration_ms, -advance)
+                    turn_real, turn_imag = e2 * cos, e2 * sin
+                real, imag = (
+                    real * turn_real - imag * turn_imag,
+                    real * turn_imag + imag * turn_real,
+                )
+                z = z * e1 + (1 - e1)
+        _write_tile(echoes, rows, tile, signals)
+
+
+# A phase graph is scratch (3 * orders + 3, WIDTH): plus, minus and z of order k are rows 3k, 3k + 1
+# and 3k + 2. A complex graph is two of them.
+
+
+@kernel
+def _real_pulse(graph: Any, orders: int, cos: Any, sin: Any, e1: Any, e2: Any) -> Any:
+    """Turn, relax and dephase a real graph in one pass. Returns the plus that leaves the top."""
+    from_z, from_sum = sin * e2, (cos - 1) * 0.5 * e2
+    keep_z, to_z = cos * e1, sin * -0.5 * e1
+    plus, z = load(graph, 0), load(graph, 2)
+    rising = plus * cos * e2 + from_z * z
+    store(graph, 2, keep_z * z + to_z * (plus + plus) + (1 - e1))
+    store(graph, 1, broadcast(0))
+    for order in range(1, orders):
+        at = 3 * order
+        plus, minus, z = load(graph, at), load(graph, at + 1), load(graph, at + 2)
+        both = plus + minus
+        change = from_z * z + from_sum * both
+        store(graph, at, rising)
+        store(graph, at - 2, minus * e2 + change)
+        store(graph, at + 2, keep_z * z + to_z * both)
+        rising = plus * e2 + change
+    store(graph, 3 * orders - 2, broadcast(0))
+    store(graph, 3 * orders, rising)
+    store(graph, 0, load(graph, 1))
+    return rising
+
+
+@kernel
+def _precess(real: Any, imag: Any, orders: int, cos: Any, sin: Any) -> None:
+    for order in range(orders):
+        at = 3 * order
+        x, y = load(real, at), load(imag, at)
+        store(real, at, x * cos - y * sin)
+        store(imag, at, y * cos + x * sin)
+        x, y = load(real, at + 1), load(imag, at + 1)
+        store(real, at + 1, x * cos + y * sin)
+        store(imag, at + 1, y * cos - x * sin)
+
+
+@kernel
+def _scale(graph: Any, orders: int, transverse: Any, longitudinal: Any) -> None:
+    for order in range(orders):
+        at = 3 * order
+        store(graph, at, load(graph, at) * transverse)
+        store(graph, at + 1, load(graph, at + 1) * transverse)
+        store(graph, at + 2, load(graph, at + 2) * longitudinal)
+
+
+@kernel
+def _diffuse(graph: Any, orders: int, step: Any, rate: Any) -> None:
+    """Attenuate each state by the b-value of the step that it has just been through."""
+    shift = 1 if step.action == PULSE else 0
+    for order in range(orders):
+        for part in range(3):
+            before = order if part == 2 else (1 - 2 * part) * order - shift
+            time_ms = before * before * step.duration_ms
+            if part != 2:
+                time_ms += step.gradient_ms * (before + 1 / 3)
+            at = 3 * order + part
+            store(graph, at, load(graph, at) * decay(rate * time_ms))
+
+
+@kernel
+def phase_graph(
+    steps: Any,
+    profile: Any,
+    rates: Any,
+    fields: Any,
+    rows: Any,
+    signals: Any,
+    echoes: Any,
+    real: Any,
+    imag: Any,
+    diffusion: Any,
+    energies: Any,
+) -> None:
+    """Gradient-spoiled SSFP by an extended phase graph with as many orders as `real` holds.
+
+    `imag` is None if the graph stays real, and `diffusion` None if there is none; their code is
+    then not compiled. `energies` (2 * tile, WIDTH) receives two sums of squares for each tile: of
+    the signal, and of what left the top of the graph.
+    """
+    limit = len(real) // 3 - 1
+    zero = broadcast(0)
+    total_weight = 0.0
+    for position in range(len(profile)):
+        total_weight += profile[position, 1]
+    for tile in range(len(rates)):
+        rate, field = rates[tile], fields[tile]
+        r1, r2 = load(rate, R1), load(rate, R2)
+        lost = zero
+        for position in range(len(profile)):
+            scale, weight = profile[position, 0], profile[position, 1]
+            for row in range(len(real)):
+                store(real, row, zero)
+                if imag is not None:
+                    store(imag, row, zero)
+            store(real, 2, broadcast(1))
+            e1 = e2 = echo_real = echo_imag = zero
+            duration_ms = echo_ms = receiver = -1.0
+            for index in range(len(steps)):
+                step = steps[index]
+                # Higher orders have not been reached yet, or cannot return before the end.
+                orders = min(limit, index + 1, len(steps) - index)
+                if step.duration_ms != duration_ms:
+                    duration_ms = step.duration_ms
+                    e1, e2 = decay(r1 * duration_ms), decay(r2 * duration_ms)
+                if step.action == PULSE:
+                    cos, sin = phasor(field, B1, step.flip_turns * scale, 0.0)
+                    if step.frame >= 0:
+                        if step.echo_ms != echo_ms or step.receiver_turns != receiver:
+                            echo_ms, receiver = step.echo_ms, step.receiver_turns
+                            echo_real, echo_imag = phasor(field, B0_KHZ, echo_ms, -0.25 - receiver)
+                            size = decay(r2 * echo_ms) * weight
+                            echo_real, echo_imag = size * echo_real, size * echo_imag
+                        x, y = cos * load(real, 0) + sin * load(real, 2), zero
+                        if imag is not None:
+                            y = load(imag, 0)
+                        at = 2 * step.frame
+                        store(echoes, at, load(echoes, at) + x * echo_real - y * echo_imag)
+                        store(echoes, at + 1, load(echoes, at + 1) + x * echo_imag + y * echo_real)
+                    if imag is None:
+                        sign = 1.0 if step.advance_turns == 0 else -1.0
+                        top = _real_pulse(real, orders, cos, sin, e1, e2 * sign)
+                        leaving = top * top
+                    else:
+                        top = _real_pulse(real, orders, cos, sin, e1, e2)
+                        leaving = top * top
+                        # At order 0, minus is the conjugate of plus, which the pulse leaves alone.
+                        unturned = load(imag, 0) * e2
+                        top = _real_pulse(imag, orders, cos, sin, e1, e2)
+                        store(imag, 3, unturned)
+                        store(imag, 2, zero)
+                        store(imag, 0, 0 - load(imag, 1))
+                        leaving += top * top
+                    if orders == limit:
+                        lost += leaving * (weight * total_weight)
+                else:
+                    transverse = e2 if step.action == WAIT else zero
+                    longitudinal = e1 * _surviving_z(step, rate)
+                    _scale(real, orders, transverse, longitudinal)
+                    if imag is not None:
+                        _scale(imag, orders, transverse, longitudinal)
+                    store(real, 2, load(real, 2) + (1 - e1))
+                if imag is not None:
+                    cos, sin = phasor(field, B0_KHZ, duration_ms, -step.advance_turns)
+                    _precess(real, imag, orders + 1, cos, sin)
+                if diffusion is not None:
+                    _diffuse(real, orders + 1, step, load(rate, DIFFUSION))
+                    if imag is not None:
+                        _diffuse(imag, orders + 1, step, load(rate, DIFFUSION))
+        energy = zero
+        for row in range(len(echoes)):
+            energy += load(echoes, row) * load(echoes, row)
+        store(energies, 2 * tile, energy)
+        store(energies, 2 * tile + 1, lost)
+        _write_tile(echoes, rows, tile, signals)
