@@ -20,6 +20,8 @@ from coverblip_dist.stores.workspace import Workspace
 # Every task reads and writes a whole field, so more tasks than slots only cost time. Pools of
 # up to this many slots share one plan, and so give the same bits.
 FEWEST_TASKS = 4
+# The kernel grows with the square of the rank; beyond this, making it costs more than it saves.
+MOST_TOEPLITZ_RANK = 32
 WEIGHT_SUMS = "weight-sums"
 
 
@@ -113,7 +115,22 @@ class Encoding:
 
 
 def _choose(problem: Problem) -> Operator:
-    return DirectOperator(problem)
+    """The fastest operator that fits the memory or, if none does, the one that needs least."""
+    if problem.scan.cartesian:
+        from coverblip_dist.cluster.encoding_cartesian import CartesianOperator
+
+        return CartesianOperator(problem)
+    direct = DirectOperator(problem)
+    if problem.rank > MOST_TOEPLITZ_RANK:
+        return direct
+    from coverblip_dist.cluster.encoding_toeplitz import ToeplitzOperator
+
+    toeplitz = ToeplitzOperator(problem)
+    return (
+        toeplitz
+        if toeplitz.least_bytes <= max(problem.memory_bytes, direct.least_bytes)
+        else direct
+    )
 
 
 def _weight_sums(scan: ScanStore, chunks: list[slice]) -> np.ndarray:
