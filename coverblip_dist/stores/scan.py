@@ -16,13 +16,15 @@ from typing import Any
 
 import numpy as np
 
+from coverblip_dist.errors import InputError
 from coverblip_dist.geometry import Blocks, Geometry
-from coverblip_dist.sizes import MIB
+from coverblip_dist.sizes import MIB, format_size
 from coverblip_dist.stores.base import Store
 
 ALL = slice(None)
 FRAME_BLOCK_BYTES = 24 * MIB  # all coils of the frames that are written together
-SMALLEST_CHUNK_BYTES = MIB  # Zarr spends about a millisecond on a chunk, however small
+SMALL_CHUNK_BYTES = MIB  # coils share a chunk up to this size: each chunk costs a millisecond
+TRAJECTORY_CHUNK_BYTES = 8 * MIB
 MAP_CHUNK_BYTES = 4 * MIB
 
 
@@ -34,7 +36,7 @@ def spans(count: int, step: int) -> list[slice]:
 def even_step(count: int, item_bytes: int, most_bytes: int) -> int:
     """The length of runs within `most_bytes`, made even because Zarr pads a last chunk."""
     runs = -(-count // max(1, most_bytes // item_bytes))
-    return -(-count // runs)
+    return int(-(-count // runs))
 
 
 class ScanStore(Store):
@@ -110,6 +112,15 @@ class ScanStore(Store):
         """(shot, sample) weights that flatten the sampling density of all frames together."""
         return self.read("weights", shots)
 
+    def frame_weights(self, frames: slice) -> np.ndarray:
+        """(frame, sample) the weights of these frames' shots."""
+        shots = self.shot_of_frame[frames]
+        weights = np.empty((len(shots), self.samples), np.float32)
+        for start in np.unique(shots // self.shot_chunk * self.shot_chunk):
+            here = (shots >= start) & (shots < start + self.shot_chunk)
+            weights[here] = self.weights(slice(start, start + self.shot_chunk))[shots[here] - start]
+        return weights
+
     def kspace(self, slice_index: int, frames: slice = ALL, coils: slice = ALL) -> np.ndarray:
         """(frame, coil, sample)."""
         return self.read("kspace", (slice_index, frames, coils))
@@ -126,6 +137,27 @@ class ScanStore(Store):
             if name not in ("chunks", "identity")
         }
 
+    @property
+    def declared_sampling(self) -> bool:
+        return "shots" in self.attributes
+
+    def require_disk(
+        self,
+        matrix: Sequence[int],
+        slices: int,
+        coils: int,
+        samples: int,
+        shot_of_frame: np.ndarray,
+        scratch_bytes: int = 0,
+    ) -> None:
+        """Refuse, before anything is written, a scan for which the disk has no room."""
+        signals = 8 * slices * coils * (len(shot_of_frame) * samples + prod(matrix))
+        sampling = 4 * (len(matrix) + 2) * (int(shot_of_frame.max()) + 1) * samples
+        needed, free = signals + sampling + scratch_bytes, self.folder.free_bytes()
+        if free is not None and needed > free:
+            cause = f"the scan needs {format_size(needed)} and {format_size(free)} are free"
+            raise InputError(self.folder, cause, "make room, or choose another disk")
+
     def declare(
         self,
         *,
@@ -137,34 +169,29 @@ class ScanStore(Store):
         cartesian: bool,
         geometry: Geometry | None = None,
     ) -> None:
-        """Create the arrays. The sizes join the attributes, which the caller then saves."""
+        """Create all arrays. The sizes join the attributes, which the caller then saves."""
+        self.declare_sampling(matrix, samples, shot_of_frame, cartesian, geometry)
+        self.declare_signals(slices, coils)
+
+    def declare_sampling(
+        self,
+        matrix: Sequence[int],
+        samples: int,
+        shot_of_frame: np.ndarray,
+        cartesian: bool,
+        geometry: Geometry | None,
+    ) -> None:
+        """The first half of `declare`: the shots, their trajectory and their weights."""
         frames, shots, axes = len(shot_of_frame), int(shot_of_frame.max()) + 1, len(matrix)
-        frame_chunk = even_step(frames, 8 * coils * samples, FRAME_BLOCK_BYTES)
-        coil_chunk = even_step(coils, 8 * frame_chunk * samples, SMALLEST_CHUNK_BYTES)
-        shot_chunk = min(shots, frame_chunk)
-        map_rows = even_step(matrix[0], 8 * prod(matrix[1:]), MAP_CHUNK_BYTES)
+        shot_chunk = even_step(shots, 4 * axes * samples, TRAJECTORY_CHUNK_BYTES)
         self.attributes.update(
             matrix=[int(size) for size in matrix],
-            slices=int(slices),
             frames=frames,
-            coils=int(coils),
             samples=int(samples),
             shots=shots,
             cartesian=bool(cartesian),
             geometry=(geometry or Geometry()).to_json(),
-            chunks={
-                "frames": int(frame_chunk),
-                "coils": int(coil_chunk),
-                "shots": int(shot_chunk),
-                "map_rows": int(map_rows),
-            },
-        )
-        self.create_array(
-            "kspace",
-            (slices, frames, coils, samples),
-            (1, frame_chunk, coil_chunk, samples),
-            np.complex64,
-            ("slice", "frame", "coil", "sample"),
+            chunks={"shots": shot_chunk},
         )
         self.create_array(
             "trajectory",
@@ -177,15 +204,31 @@ class ScanStore(Store):
         self.create_array(
             "weights", (shots, samples), (shot_chunk, samples), np.float32, ("shot", "sample")
         )
+        self.create_array("shot_of_frame", (frames,), (frames,), np.int32, ("frame",))
+        self.write("shot_of_frame", ALL, shot_of_frame.astype(np.int32))
+
+    def declare_signals(self, slices: int, coils: int, frame_chunk: int | None = None) -> None:
+        """The second half of `declare`: k-space and the coil maps."""
+        matrix, frames, samples = self.matrix, self.frames, self.samples
+        frame_chunk = frame_chunk or even_step(frames, 8 * coils * samples, FRAME_BLOCK_BYTES)
+        coil_chunk = even_step(coils, 8 * frame_chunk * samples, SMALL_CHUNK_BYTES)
+        map_rows = even_step(matrix[0], 8 * prod(matrix[1:]), MAP_CHUNK_BYTES)
+        self.attributes.update(slices=int(slices), coils=int(coils))
+        self.attributes["chunks"].update(frames=frame_chunk, coils=coil_chunk, map_rows=map_rows)
+        self.create_array(
+            "kspace",
+            (slices, frames, coils, samples),
+            (1, frame_chunk, coil_chunk, samples),
+            np.complex64,
+            ("slice", "frame", "coil", "sample"),
+        )
         self.create_array(
             "coil_maps",
             (slices, coils, *matrix),
             (1, 1, map_rows, *matrix[1:]),
             np.complex64,
-            ("slice", "coil", *"xyz"[:axes]),
+            ("slice", "coil", *"xyz"[: len(matrix)]),
         )
-        self.create_array("shot_of_frame", (frames,), (frames,), np.int32, ("frame",))
-        self.write("shot_of_frame", ALL, shot_of_frame.astype(np.int32))
 
     def write_trajectory(self, shots: slice, points: np.ndarray) -> None:
         self.write("trajectory", shots, points)

@@ -1,0 +1,141 @@
+"""The `import` verb: raw data to a scan store."""
+
+import logging
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import asdict, fields
+from functools import partial
+from typing import Any
+
+from coverblip_dist.cluster.pool import Pool, connect
+from coverblip_dist.cluster.preparation import Preparation, prepare
+from coverblip_dist.cluster.settings import Cluster
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.arrays import split_name
+from coverblip_dist.formats.raw_scan import ScanOptions
+from coverblip_dist.formats.scans import open_scan, scan_files
+from coverblip_dist.stores.base import is_store
+from coverblip_dist.stores.digests import digest, digest_file
+from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.scan import ScanStore
+from coverblip_dist.stores.writer import writing
+
+log = logging.getLogger(__name__)
+
+
+def import_scan(
+    source: Any,
+    target: Location,
+    *,
+    coil_maps: Any = None,
+    virtual_coils: int | None = None,
+    whiten: bool = True,
+    decouple: bool = True,
+    cluster: Cluster | None = None,
+    overwrite: bool = False,
+    **reading: Any,
+) -> str:
+    """Store raw data ready for reconstruction, and return the store's location.
+
+    source: a raw file, or a mapping of arrays: `kspace` (frame, coil, sample), `trajectory`
+        (frame, sample, axis) in cycles per field of view, `matrix`, and optionally
+        `coil_maps`, `weights`, `noise` and `fov_mm`.
+    coil_maps: a file or an array (coil, *matrix). By default they are estimated.
+    virtual_coils: compress to this many coils. By default, to as many as hold 99 % of the
+        signal, and at least 8.
+    whiten: whiten the coils' noise, if there is a noise scan.
+    decouple: cut a stack of spirals or stars that samples every kz into slices.
+    reading: how to read the file, named like the command's flags: `noise`, `trajectory`,
+        `trajectory_unit`, `rotation_deg`, `frames`, `frame_counter`, `axes`, `matrix`,
+        `fov_mm`, `conjugate`.
+    """
+    if is_store(source):
+        raise InputError(source, "is a store, not a raw file", "give it to reconstruct as it is")
+    options = ScanOptions(coil_maps=coil_maps, **reading)
+    settings = Preparation(virtual_coils=virtual_coils, whiten=whiten, decouple=decouple)
+    scan = _import(source, target, options, settings, partial(connect, cluster), overwrite)
+    return str(scan.folder)
+
+
+def scan_identity(source: Any, **options: Any) -> str:
+    """A hash of a scan store, or of a raw source with these options of `import_scan`."""
+    if is_store(source):
+        return _open_store(source, options).identity
+    return digest(_recipe(source, *_split(options)))
+
+
+def open_or_import_scan(
+    source: Any, folder: Folder, pool: Pool, expected_frames: int | None = None, **options: Any
+) -> ScanStore:
+    """Open a scan store, or import a raw source into `folder`, resuming an earlier try.
+
+    `expected_frames` is the dictionary's length; a scan of another length is refused.
+    """
+    if is_store(source):
+        scan = _open_store(source, options)
+    else:
+        reading, settings = _split(options)
+        lend = partial(nullcontext, pool)
+        scan = _import(source, folder, reading, settings, lend, False, expected_frames)
+    if expected_frames not in (None, scan.frames):
+        cause = f"the scan has {scan.frames} frames, but the dictionary has {expected_frames}"
+        raise InputError(scan.folder, cause, "use the schedule that this scan was acquired with")
+    return scan
+
+
+def _import(
+    source: Any,
+    target: Location | Folder,
+    options: ScanOptions,
+    settings: Preparation,
+    open_pool: Callable[[], AbstractContextManager[Pool]],
+    overwrite: bool,
+    expected_frames: int | None = None,
+) -> ScanStore:
+    recipe, inputs = _recipe(source, options, settings), scan_files(source, options)
+    with writing(ScanStore, target, recipe, overwrite, inputs) as writer:
+        if not writer.finished:
+            with open_scan(source, options, expected_frames) as raw, open_pool() as pool:
+                for note in raw.notes:
+                    log.info("%s", note)
+                attributes = prepare(raw, writer, pool, settings)
+            for note in attributes["notes"][len(raw.notes) :]:
+                log.info("%s", note)
+            for warning in attributes["warnings"]:
+                log.warning("%s", warning)
+            writer.finish(**attributes)
+    return writer.store
+
+
+def _recipe(source: Any, options: ScanOptions, settings: Preparation) -> dict[str, Any]:
+    """Hashes and settings. File names stay out, as they often name the patient."""
+    given = {
+        name: digest(value) if name in ("trajectory", "coil_maps", "noise") else value
+        for name, value in options.recipe().items()
+    }
+    is_file = isinstance(source, str | os.PathLike)
+    return {
+        "files": [digest_file(path) for path in scan_files(source, options)],
+        "source": split_name(source)[1] if is_file else digest(source),
+        **given,
+        **asdict(settings),
+    }
+
+
+def _split(options: dict[str, Any]) -> tuple[ScanOptions, Preparation]:
+    own = {field.name for field in fields(Preparation)}
+    reading = ScanOptions(**{name: options[name] for name in options.keys() - own})
+    return reading, Preparation(**{name: options[name] for name in options.keys() & own})
+
+
+def _open_store(source: Any, options: dict[str, Any]) -> ScanStore:
+    reading, settings = _split(options)
+    changed = [
+        name for name, value in vars(settings).items() if value != getattr(Preparation, name)
+    ]
+    if names := [*reading.recipe(), *changed]:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
+        cause = f"is already imported, so {flags} would have no effect"
+        raise InputError(source, cause, "import the raw file again with that option")
+    return ScanStore.open(source)
