@@ -17,6 +17,7 @@ The kernels stay in one file because numba's cache does not notice changes in an
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from coverblip_dist.compiled import kernel
@@ -37,9 +38,16 @@ _TOLERANCE = 0.03  # of a grid step; the error left is about its square
 _DAMPING = 1e-6
 _FLAT = 1e-11  # squared distance between unit atoms that is only rounding
 _NEAR_ENOUGH = 0.25  # squared distance up to which two atoms alone are joined by a straight line
+# How far a line of atoms may turn at one of them, as 1 - cosine; unrelated atoms give 1.5. Beside a
+# much longer step, which may be a gap in the axis, less is trusted.
+_EVEN_TURN, _UNEVEN_TURN = 1.3, 0.5
 
 # Nothing here allocates, so reference counting is switched off: it would double the time.
-_kernel = kernel(fastmath={"reassoc", "contract", "nsz"}, _nrt=False)
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False, "no_cfunc_wrapper": True}
+# Python calls `refine_voxels` alone. Wrapping and caching the rest would double the compile time.
+_kernel = numba.njit(**_OPTIONS, no_cpython_wrapper=True, error_model="numpy")
+# Each level of calls optimises all the code below it again, so the upper levels are merged.
+_inlined = numba.njit(**_OPTIONS, inline="always")
 
 
 class Problem(NamedTuple):
@@ -145,10 +153,13 @@ def _fit_parabola(problem: Problem, centre: int, axis: int, near: int, far: int)
     squared_distance = 0.5 * size * x_near * x_near
     if squared_distance < _FLAT:  # nothing to fit, but a measured value may stand
         return not np.isnan(problem.state[WANTED, axis])
-    return bool(squared_distance < _NEAR_ENOUGH if near == far else 2 * change < size)
+    if near == far:
+        return bool(squared_distance < _NEAR_ENOUGH)
+    ratio = (x_far - x_near if x_near * x_far > 0 else x_far) / x_near
+    return bool(change < size * (_EVEN_TURN if 0.4 < ratio * ratio < 2.5 else _UNEVEN_TURN))
 
 
-@_kernel
+@_inlined
 def _model_axis(problem: Problem, centre: int, axis: int) -> None:
     """Model one axis from both sides if that works, else from one; else hold it at the centre."""
     neighbours, coordinates, state = problem.neighbours, problem.coordinates, problem.state
@@ -357,7 +368,7 @@ def _next_centre(problem: Problem, centre: int) -> int:
     return atom
 
 
-@_kernel
+@_inlined
 def _model_around(problem: Problem, centre: int, fixed: np.ndarray) -> None:
     """Load a centre and model each axis; the mixed curvatures wait for a first step."""
     rows, state, width = problem.rows, problem.state, problem.unit.shape[1]
@@ -372,7 +383,7 @@ def _model_around(problem: Problem, centre: int, fixed: np.ndarray) -> None:
         _model_axis(problem, centre, axis)
 
 
-@_kernel
+@_inlined
 def _fit_voxel(
     problem: Problem,
     centre: int,
@@ -434,7 +445,7 @@ def _fit_voxel(
         step += 1
 
 
-@_kernel
+@kernel(**_OPTIONS)
 def refine_voxels(
     problem: Problem,
     voxels: np.ndarray,
