@@ -64,6 +64,15 @@ class Pool:
             cause = f"{what} does not fit the memory limit of {limit} per process"
             raise InputError(source, cause, f"--memory-limit {enough} would do")
 
+    @contextmanager
+    def holding(self, held_bytes: int) -> Iterator[None]:
+        """Leave room for arrays that the caller keeps in this process."""
+        self.memory_bytes -= held_bytes
+        try:
+            yield
+        finally:
+            self.memory_bytes += held_bytes
+
     def _run(
         self, function: Callable[[Any], Any], items: list[Any], task_bytes: int, tick: Any
     ) -> list[Any]:

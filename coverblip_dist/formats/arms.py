@@ -141,6 +141,12 @@ class Arms:
             )
         return [f"The trajectory's {arms} is used again and again, in the order stored."]
 
+    def same(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """Whether two numberings of the readouts give them the same points."""
+        turns, arms = np.divmod(first - second, self.count)
+        apart_deg = (turns * (self._rotation_deg or 0.0) + 180) % 360 - 180
+        return not arms.any() and bool(np.abs(apart_deg).max() < 0.01)
+
     def points(self, readouts: np.ndarray) -> np.ndarray:
         """(readout, sample, column) in the unit stored."""
         turns, arms = np.divmod(readouts, self.count)

@@ -51,7 +51,9 @@ def arrange_coil_maps(maps: LazyArray, kind: str, scan: RawScan) -> LazyArray:
 
 def noise_pieces(noise: LazyArray, coils: int) -> Iterable[np.ndarray]:
     """(coil, sample) pieces of an array with one axis of coils, which comes first if in doubt."""
-    noise = noise.squeeze() if coils > 1 else noise.squeeze().arranged([None, *_axes(noise)])
+    noise = noise.squeeze()
+    if coils == 1:
+        noise = noise.arranged([None, *range(noise.ndim)])
     if noise.ndim < 2 or coils not in noise.shape or noise.dtype.kind != "c":
         raise InputError(
             noise.source,
@@ -62,10 +64,6 @@ def noise_pieces(noise: LazyArray, coils: int) -> Iterable[np.ndarray]:
     noise = noise.arranged([axis, *(other for other in range(noise.ndim) if other != axis)])
     runs = batches(noise.shape[1], noise.nbytes // max(1, noise.shape[1]))
     return (noise[:, run].reshape(coils, -1) for run in runs)
-
-
-def _axes(array: LazyArray) -> range:
-    return range(array.squeeze().ndim)
 
 
 def measure_noise(scan: RawScan, pieces: Iterable[np.ndarray], source: str) -> None:

@@ -27,15 +27,15 @@ class FieldMap:
     Attributes:
         source: the file, for messages.
         values: float32, NaN in holes.
-        transform: (map axis, scan axis + 1), from a scan's (slice, *matrix, 1) indices to the
-            map's fractional ones.
+        transforms: (slice, map axis, image axis + 1), from the indices of a slice's voxel, and a
+            final 1, to the map's fractional indices.
         notes: sentences on what was assumed.
         bounded: whether the scan may reach beyond the map; if not, its border values extend.
     """
 
     source: str
     values: np.ndarray
-    transform: np.ndarray
+    transforms: np.ndarray
     notes: list[str]
     bounded: bool = False
 
@@ -44,9 +44,11 @@ class FieldMap:
 
         Interpolation is linear over the valid neighbours alone, so a hole spoils none of them.
         """
-        indices = np.indices((1, *shape, 1), np.float32).reshape(len(shape) + 2, -1)
-        indices += np.array([slice_index, first_row, *[0] * (len(shape) - 1), 1])[:, None]
-        position = np.round(self.transform @ indices, 4)  # so that equal grids give equal values
+        indices = np.indices((*shape, 1)).reshape(len(shape) + 1, -1)
+        indices[0] += first_row
+        indices[-1] = 1
+        # Rounded, so that equal grids give equal values.
+        position = np.round(self.transforms[slice_index] @ indices, 4)
         last = np.array(self.values.shape)[:, None] - 1
         covered = ((position >= -0.5) & (position <= last + 0.5)).all(axis=0) | (not self.bounded)
         position = np.clip(position, 0, last)
@@ -124,11 +126,11 @@ def _read(
         values = np.abs(values)
     values = np.array(values.real, np.float32)
     values[np.isinf(values)] = np.nan
-    one_volume = len(shape) == 3 or shape[0] == 1
-    if arrays.affine is not None and geometry.affine is not None and one_volume:
-        values, transform = _by_affine(values, arrays, shape, geometry)
-        return FieldMap(array.source, values, transform, notes, bounded=True)
-    values, transform = _by_shape(values, arrays, shape)
+    placed = len(shape) == 3 or shape[0] == 1 or geometry.slice_positions is not None
+    if arrays.affine is not None and geometry.affine is not None and placed:
+        values, transforms = _by_affine(values, arrays, shape, geometry)
+        return FieldMap(array.source, values, transforms, notes, bounded=True)
+    values, transforms = _by_shape(values, arrays, shape)
     if values.shape != shape:
         notes.append(
             f"The {field} map of {values.shape[1:]} voxels was resampled to {shape[1:]}, "
@@ -139,7 +141,7 @@ def _read(
             f"The data's position is unknown, so the {field} map's affine was ignored and its "
             "axes were taken to be the data's."
         )
-    return FieldMap(array.source, values, transform, notes)
+    return FieldMap(array.source, values, transforms, notes)
 
 
 def _require_hertz(path: Path) -> None:
@@ -160,10 +162,14 @@ def _by_affine(
     affine = np.asarray(arrays.affine)
     if not (np.isfinite(affine).all() and np.linalg.matrix_rank(affine) == 4):
         raise InputError(arrays.source, "its affine is singular", "correct the header")
-    between = np.linalg.solve(affine, geometry.affine)[:3]
-    # An affine's third index is the slice of a 2D scan.
-    transform = between[:, [2, 0, 1, 3]] if len(shape) == 3 else np.insert(between, 0, 0, axis=1)
-    return values.reshape((*values.shape, 1, 1)[:3]), transform
+    if geometry.slice_positions is None:  # then the third index of the affine is the slice
+        shifts_mm = np.outer(np.arange(shape[0]), geometry.affine[:3, 2])
+    else:
+        shifts_mm = geometry.slice_positions - geometry.slice_positions[0]
+    slice_affines = np.tile(np.asarray(geometry.affine, float), (shape[0], 1, 1))
+    slice_affines[:, :3, 3] += shifts_mm
+    transforms = (np.linalg.inv(affine) @ slice_affines)[:, :3, [*range(len(shape) - 1), 3]]
+    return values.reshape((*values.shape, 1, 1)[:3]), transforms
 
 
 def _by_shape(
@@ -191,4 +197,6 @@ def _by_shape(
     # Both grids have their centre at N // 2, as Fourier transforms of either size do.
     stretch = own / target
     offset = own // 2 - stretch * (target // 2)
-    return values, np.column_stack([np.diag(stretch), offset])
+    transforms = np.tile(np.column_stack([np.diag(stretch)[:, 1:], offset]), (shape[0], 1, 1))
+    transforms[:, 0, -1] = np.arange(shape[0])
+    return values, transforms

@@ -8,7 +8,7 @@ import numpy as np
 
 from coverblip_dist.geometry import Geometry
 
-TOLERANCE_MM = 0.01
+TOLERANCE_MM = 0.05
 
 
 class Stack(NamedTuple):
@@ -24,31 +24,35 @@ class Stack(NamedTuple):
 
 def stacks(geometry: Geometry, slices: int, matrix: tuple[int, ...]) -> list[Stack]:
     """One stack for all slices if they are evenly spaced along their normal, else one for each."""
-    everything = tuple(range(slices))
-    affine = _unoriented(geometry, slices, matrix) if geometry.affine is None else geometry.affine
+    everything, positions = tuple(range(slices)), geometry.slice_positions
+    oriented, placed = (
+        geometry.affine is not None,
+        positions is not None and len(positions) == slices,
+    )
+    affine = geometry.affine if oriented else _unoriented(geometry, slices, matrix)
     depth = matrix[2] if len(matrix) == 3 else 1
-    if geometry.affine is None or geometry.slice_positions is None:
-        offsets = np.outer(everything, depth * affine[:3, 2])
-    else:
-        offsets = geometry.slice_positions - geometry.slice_positions[0]
+    offsets = np.outer(everything, depth * affine[:3, 2])
+    if oriented and placed:
+        offsets = positions - positions[0]
+    normal = np.cross(affine[:3, 0], affine[:3, 1])
+    normal /= np.copysign(np.linalg.norm(normal), normal @ affine[:3, 2])
 
-    def placed_at(first: int) -> np.ndarray:
+    def stack(indices: tuple[int, ...], step_mm: float) -> Stack:
         moved = affine.copy()
-        moved[:3, 3] += offsets[first]
-        return moved
+        moved[:3, 3] += offsets[indices[0]]
+        if depth == 1:  # a qform cannot hold a shear
+            moved[:3, 2] = step_mm * normal
+        return Stack(indices, moved)
 
-    if slices > 1 and depth == 1:
-        normal = np.cross(affine[:3, 0], affine[:3, 1])
-        normal /= np.copysign(np.linalg.norm(normal), normal @ affine[:3, 2])
+    # Slices that have positions but no common affine are known not to form a stack.
+    if slices > 1 and depth == 1 and (oriented or not placed):
         heights = offsets @ normal
         order = np.argsort(heights, kind="stable")
         step_mm = np.ptp(heights) / (slices - 1)
         regular = offsets[order[0]] + np.outer(everything, step_mm * normal)
         if step_mm > TOLERANCE_MM and abs(offsets[order] - regular).max() < TOLERANCE_MM:
-            joined = placed_at(order[0])
-            joined[:3, 2] = step_mm * normal
-            return [Stack(tuple(order.tolist()), joined)]
-    return [Stack((index,), placed_at(index)) for index in everything]
+            return [stack(tuple(order.tolist()), step_mm)]
+    return [stack((index,), normal @ affine[:3, 2]) for index in everything]
 
 
 def write_nifti(path: Path, values: np.ndarray, stack: Stack, geometry: Geometry) -> None:

@@ -64,9 +64,9 @@ def infer_axes(kspace: LazyArray, trajectory: LazyArray, frames: int | None) -> 
         return next(iter(fitting))
     for names in fitting:
         # MATLAB and HDF5 copies of a .npz scan, with the trajectory in that layout too.
-        if names == OUR_AXES[-len(names) :] and len(names) > 2:
-            if trajectory.shape[:-1] == (shape[-3], shape[-1]):
-                return names
+        is_ours = len(names) > 2 and names == OUR_AXES[-len(names) :]
+        if is_ours and trajectory.shape[:-1] == (shape[-3], shape[-1]):
+            return names
     shapes = f"k-space of shape {kspace.shape} and a trajectory of shape {trajectory.shape}"
     if not fitting:
         raise InputError(

@@ -24,6 +24,7 @@ from coverblip_dist.formats.calibration import (
     noise_pieces,
 )
 from coverblip_dist.formats.raw_scan import RawScan, ScanOptions
+from coverblip_dist.formats.readouts import Readouts
 
 
 def scan_files(source: Any, options: ScanOptions) -> list[Path]:
@@ -63,9 +64,9 @@ def open_scan(
 def _open(source: Any, options: ScanOptions, frames: int | None, stack: ExitStack) -> RawScan:
     readouts = _open_readouts(source, stack)
     if readouts is not None:
-        from coverblip_dist.formats.readout_scans import read_readout_scan
+        from coverblip_dist.formats.readout_scans import ReadoutScan
 
-        return read_readout_scan(readouts, options, frames, stack)
+        return ReadoutScan(readouts, options, frames, stack)
     arrays = stack.enter_context(open_arrays(source, "the scan given"))
     scan = read_array_scan(arrays, options, frames, stack)
     if options.coil_maps is None and (maps := find(arrays, ["coil_maps"])) is not None:
@@ -75,7 +76,7 @@ def _open(source: Any, options: ScanOptions, frames: int | None, stack: ExitStac
     return scan
 
 
-def _open_readouts(source: Any, stack: ExitStack) -> Any:
+def _open_readouts(source: Any, stack: ExitStack) -> Readouts | None:
     """The readouts of an ISMRMRD or twix file; None for a source of plain arrays."""
     if not isinstance(source, str | os.PathLike):
         return None
@@ -86,9 +87,9 @@ def _open_readouts(source: Any, stack: ExitStack) -> Any:
 
         return open_mrd(path, name, stack)
     if kind is None and path.suffix.lower() == ".dat":
-        from coverblip_dist.formats.twix import open_twix
+        from coverblip_dist.formats.twix import TwixReadouts
 
-        return open_twix(path, name, stack)
+        return TwixReadouts(path, name, stack)
     if kind is None:
         raise InputError(
             path,

@@ -1,15 +1,19 @@
 """Stores as other programs' files."""
 
 import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.jobs.export_arrays import ARRAYS
 from coverblip_dist.jobs.export_bart import write_basis, write_scan
 from coverblip_dist.jobs.result import Result
-from coverblip_dist.stores.digests import digest
+from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.exports import Part, export_path, place_npz, place_part
 from coverblip_dist.stores.folder import Location
 from coverblip_dist.stores.kinds import open_store
@@ -38,7 +42,8 @@ def export(
     dictionary gives its basis. Repeating a finished export does nothing.
 
     Args:
-        store: the path or URL of a finished store, or a `Result`.
+        store: the path or URL of a finished store, a `Result`, or the source file of a scan
+            or a dictionary, which is read with the default options.
         target: a path on a disk.
         subject, session: BIDS labels for a result; the subject is "01" unless given. Results
             with different labels can share a folder.
@@ -49,21 +54,53 @@ def export(
         cause = f"there is no export to a {path.suffix} file"
         remedy = "name a .npz file, or a folder for NIfTI maps, the report or BART files"
         raise InputError(path, cause, remedy)
-    opened = open_store(store)
     as_npz = path.suffix.lower() == ".npz"
-    if (subject is not None or session is not None) and (as_npz or opened.KIND != "result"):
-        cause = "only a result that goes to a folder has a subject and a session"
-        raise InputError(path, cause, "leave out --subject and --session")
-    stamp = digest(opened.identity)
-    if as_npz:
-        place_npz(path, ARRAYS[opened.KIND](opened), stamp, overwrite)
-    elif opened.KIND == "result":
-        place_part(path, _maps_part(opened, stamp, subject, session), overwrite)
-    else:
-        write: Any = write_scan if opened.KIND == "scan" else write_basis
-        place_part(path, Part("bart", opened.KIND, stamp, partial(write, opened)), overwrite)
+    with _opened(store, path, exact=as_npz) as opened:
+        if (subject is not None or session is not None) and (as_npz or opened.KIND != "result"):
+            cause = "only a result that goes to a folder has a subject and a session"
+            raise InputError(path, cause, "leave out --subject and --session")
+        stamp = opened.identity
+        if as_npz:
+            place_npz(path, ARRAYS[opened.KIND](opened), stamp, overwrite)
+        elif opened.KIND == "result":
+            place_part(path, _maps_part(opened, stamp, subject, session), overwrite)
+        else:
+            write: Any = write_scan if opened.KIND == "scan" else write_basis
+            place_part(path, Part("bart", opened.KIND, stamp, partial(write, opened)), overwrite)
     log.info("The %s is in %s", opened.KIND, path)
     return str(path)
+
+
+@contextmanager
+def _opened(source: Location, target: Path, exact: bool) -> Iterator[Any]:
+    """A store, or one made for the occasion from a source file; `exact` forbids compression."""
+    if is_store(source) or not os.path.isfile(source):
+        yield open_store(source)
+        return
+    from coverblip_dist.jobs.dictionary import dictionary
+    from coverblip_dist.jobs.import_scan import import_scan
+
+    if target.exists() and target.samefile(source):
+        raise InputError(target, "is the file to be exported", "choose another target")
+    # Beside the target, since the system's temporary folder is often small.
+    beside = next(place for place in target.parents if place.is_dir())
+    with TemporaryDirectory(prefix=".coverblip-", dir=beside) as folder:
+        made = Path(folder, "source.zarr")
+        if _is_dictionary(Path(source)):
+            dictionary(source, made, rank="full" if exact else None)
+        else:
+            import_scan(source, made)
+        yield open_store(made)
+
+
+def _is_dictionary(file: Path) -> bool:
+    from coverblip_dist.formats.arrays import file_kind, find, open_arrays
+    from coverblip_dist.formats.dictionaries import NAMES
+
+    if file_kind(file) not in ("npz", "mat", "mat73", "hdf5"):
+        return file.suffix.lower() == ".toml"
+    with open_arrays(file) as arrays:
+        return find(arrays, NAMES) is not None
 
 
 def _maps_part(store: ResultStore, stamp: str, subject: str | None, session: str | None) -> Part:

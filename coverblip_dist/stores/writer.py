@@ -79,7 +79,7 @@ def writing(
             folder.remove(SCRATCH)
         yield Writer(store)
         return
-    with _locked(folder):
+    with locked(folder):
         store = None if overwrite else _earlier_run(kind, folder, recipe)
         fresh = store is None
         if store is None:
@@ -155,7 +155,7 @@ def _protect(folder: Folder, inputs: Iterable[object]) -> None:
 
 
 @contextmanager
-def _locked(folder: Folder) -> Iterator[None]:
+def locked(folder: Folder) -> Iterator[None]:
     """Hold a lock that the system frees when the process dies, so a rerun never waits."""
     if not folder.local or os.name != "posix":
         yield

@@ -163,3 +163,21 @@ def test_an_unfinished_store_is_not_exported(tmp_path):
         pass
     with pytest.raises(InputError, match="unfinished"):
         export(tmp_path / "result.zarr", tmp_path / "maps.npz")
+
+
+def test_source_files_stand_for_their_stores(tmp_path):
+    fingerprints, kspace = complex_noise((9, 5)), complex_noise((5, 1, 12))
+    np.savez(tmp_path / "atoms.npz", fingerprints=fingerprints, t1_ms=np.arange(100.0, 109))
+    found = np.load(export(tmp_path / "atoms.npz", tmp_path / "copy.npz"))
+    np.testing.assert_allclose(found["fingerprints"], fingerprints, atol=1e-5)
+
+    points = np.tile(np.indices((4, 3)).reshape(2, -1).T - [2, 1], (5, 1, 1))
+    scan = {"kspace": kspace, "trajectory": points, "coil_maps": np.ones((1, 4, 3))}
+    np.savez(tmp_path / "scan.npz", matrix=[4, 3], **scan)
+    for _ in range(2):
+        export(tmp_path / "scan.npz", tmp_path / "bart")
+    stored = np.fromfile(tmp_path / "bart/kspace.cfl", np.complex64).reshape(5, 3, 4)
+    np.testing.assert_array_equal(stored, kspace.reshape(5, 4, 3).transpose(0, 2, 1))
+    with pytest.raises(InputError, match="is the file to be exported"):
+        export(tmp_path / "scan.npz", tmp_path / "scan.npz", overwrite=True)
+    assert not list(tmp_path.glob(".*"))

@@ -113,3 +113,9 @@ def test_the_bids_validator_accepts_a_study(tmp_path):
     assert done.returncode == 0
     assert sorted(report["summary"]["subjects"]) == ["01", "02", "uneven", "volume"]
     assert sorted(report["summary"]["dataTypes"]) == ["anat", "fmap"]
+
+
+def test_slices_that_form_no_stack_are_kept_apart(tmp_path):
+    geometry = Geometry(voxel_mm=[1, 1, 5], slice_positions=[[0, 0, 0], [0, 0, 10], [0, 0, 5]])
+    folder = exported(tmp_path, random_maps((3, 4, 4)), geometry)
+    assert len(list(folder.glob("anat/*_chunk-?_T1map.nii.gz"))) == 3

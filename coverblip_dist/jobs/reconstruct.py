@@ -1,0 +1,265 @@
+"""The main job: from k-space to maps."""
+
+import logging
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from coverblip_dist.cluster.iteration import Images
+from coverblip_dist.cluster.maps import result_attributes
+from coverblip_dist.cluster.plan import Plan, survey_scan
+from coverblip_dist.cluster.pool import Pool, connect
+from coverblip_dist.cluster.reconstruction import Reconstruction, Solved, convergence
+from coverblip_dist.cluster.settings import Cluster
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.arrays import source_files
+from coverblip_dist.jobs.dictionary import (
+    dictionary_frames,
+    dictionary_identity,
+    open_or_build_dictionary,
+)
+from coverblip_dist.jobs.fields import Fields, fields_recipe, load_fields
+from coverblip_dist.jobs.import_scan import open_or_import_scan, scan_identity
+from coverblip_dist.jobs.result import Result
+from coverblip_dist.solver.rank import suitable_rank
+from coverblip_dist.solver.settings import Settings, check_count
+from coverblip_dist.stores.dictionary import DictionaryStore
+from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.result import ResultStore
+from coverblip_dist.stores.scan import ScanStore
+from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.writer import Writer, writing
+
+log = logging.getLogger(__name__)
+# Beyond the noise, a model that suits the scan leaves far less of its energy than this.
+MOST_UNEXPLAINED = 0.05
+
+
+def reconstruct(
+    scan: Any,
+    dictionary: Any,
+    target: Location,
+    *,
+    method: str = "coverblip",
+    epsilon: float | None = None,
+    max_iterations: int | None = None,
+    pd: str = "complex",
+    prior: str | None = None,
+    rank: int | None = None,
+    refine: bool | None = None,
+    paper_settings: bool = False,
+    b1_map: Any = None,
+    b0_map: Any = None,
+    b1_nominal: float | None = None,
+    cluster: Cluster | None = None,
+    overwrite: bool = False,
+    **import_options: Any,
+) -> Result:
+    """Reconstruct maps from a scan, and write them to `target`.
+
+    Args:
+        scan: a store, or anything that `import_scan` takes.
+        dictionary: a store, or anything that `dictionary` takes.
+        target: the result store. An interrupted run resumes; a finished one is left as it is.
+        method: "coverblip", "blip" (brute force), "kdblip" (k-d trees) or "tm" (one iteration).
+        epsilon: accept atoms up to 1 + epsilon times as far as the nearest. By default the last
+            search is exact, and earlier ones are as loose as pays.
+        max_iterations: stop after this many at the latest; 50 by default.
+        pd: "complex", or "real" for a real proton density that is not negative.
+        prior: "low-rank" (the default) or "none".
+        rank: how many of the dictionary's leading components to use; by default, as many as the
+            scan can tell from its noise.
+        refine: find values between the grid's points; on by default.
+        paper_settings: the paper's steps and stopping rule. The defaults become an epsilon of
+            0.4, all components, no prior and no refinement.
+        b1_map: a file or an array that fixes `b1` in each voxel.
+        b0_map: likewise for `b0_hz`, in Hz.
+        b1_nominal: the B1 map's value at the nominal flip angle.
+        cluster: where to run.
+        overwrite: replace whatever `target` holds.
+        import_options: those of `import_scan`, such as `coil_maps`, if `scan` is not a store.
+    """
+    request = Request.of(
+        scan,
+        dictionary,
+        method=method,
+        epsilon=epsilon,
+        max_iterations=max_iterations,
+        pd=pd,
+        prior=prior,
+        rank=rank,
+        refine=refine,
+        paper_settings=paper_settings,
+        b1_map=b1_map,
+        b0_map=b0_map,
+        b1_nominal=b1_nominal,
+        **import_options,
+    )
+    with request.writing(target, overwrite) as writer:
+        if not writer.finished:
+            with connect(cluster) as pool:
+                request.run(writer, pool)
+    return Result(target)
+
+
+@dataclass(frozen=True)
+class Request:
+    """One reconstruction's inputs. `measured` holds the keywords of `load_fields`."""
+
+    scan: Any
+    dictionary: Any
+    settings: Settings
+    rank: int | None
+    measured: dict[str, Any]
+    import_options: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        check_count("--rank", self.rank)
+
+    @classmethod
+    def of(cls, scan: Any, dictionary: Any, rank: int | None = None, **options: Any) -> "Request":
+        """From the keywords of `reconstruct` that define a result."""
+        chosen = {name: options.pop(name) for name in Settings.__annotations__ if name in options}
+        measured = {name: options.pop(name, None) for name in ("b1_map", "b0_map", "b1_nominal")}
+        return cls(scan, dictionary, Settings.chosen(**chosen), rank, measured, options)
+
+    @contextmanager
+    def writing(self, target: Location, overwrite: bool) -> Iterator[Writer[ResultStore]]:
+        recipe = {
+            "job": "reconstruct",
+            "scan": scan_identity(self.scan, **self.import_options),
+            "dictionary": dictionary_identity(self.dictionary),
+            **asdict(self.settings),
+            "rank": self.rank and int(self.rank),
+            **fields_recipe(**self.measured),
+        }
+        sources = [self.scan, self.dictionary, *self.measured.values()]
+        sources += self.import_options.values()
+        named = [source for source in sources if isinstance(source, str | os.PathLike)]
+        files = [file for source in named if ":" in str(source) for file in _files(source)]
+        with writing(ResultStore, target, recipe, overwrite, [*named, *files]) as writer:
+            yield writer
+
+    def dry_run(self, cluster: Cluster | None) -> dict[str, Any]:
+        """The plan. Sources that are not stores yet are prepared in a temporary folder."""
+        with TemporaryDirectory() as scratch, connect(cluster) as pool:
+            return self._prepare(Folder.at(scratch), pool).plan.describe()
+
+    def run(self, writer: Writer[ResultStore], pool: Pool) -> None:
+        started, result = time.perf_counter(), writer.store
+        prepared = self._prepare(result.scratch, pool)
+        scan, atoms, fields, plan = prepared.scan, prepared.atoms, prepared.fields, prepared.plan
+        shared, rank = prepared.shared, plan.matcher.rank
+        if "maps" not in result.attributes:  # a resumed run has taken its share of the disk
+            plan.require_disk(result.folder, scan.slices)
+        log.info(
+            f"Reconstructing {scan.slices} slice(s) of {' × '.join(map(str, scan.matrix))} voxels "
+            f"with {atoms.atoms} atoms at rank {rank}"
+        )
+        writer.check_owner()
+        result.lay_out(scan.slices, plan.blocks, atoms.parameter_names, with_deviation=True)
+        fields.put(shared, plan.blocks)
+        plan.encoding.prepare(pool)
+        timings = {"set_up": time.perf_counter() - started}
+
+        real_atoms = atoms.phases is None and not any(s["is_complex"] for s in atoms.shards)
+        images = Images(
+            scan,
+            plan.encoding,
+            plan.matcher,
+            plan.blocks,
+            real_atoms,
+            shared,
+            bool(fields.maps),
+            shared,
+        )
+        solved = Reconstruction(plan, images, self.settings, result, writer.check_owner).run(pool)
+
+        ranges = {name: atoms.parameter_ranges[name] for name in atoms.parameter_names}
+        summaries = [summary for part in solved for summary in part.summaries]
+        shown = result_attributes(summaries, atoms.basis(rank), ranges)
+        warnings = [*fields.warnings, *_warnings(solved, self.settings, prepared.noise_variance)]
+        warnings += shown["warnings"]
+        for stage in solved[0].timings:
+            timings[stage] = sum(part.timings[stage] for part in solved)
+        conjugate = bool(scan.attributes.get("conjugate"))
+        writer.finish(
+            **convergence(solved),
+            examples=shown["examples"],
+            warnings=warnings,
+            geometry=scan.geometry.to_json(),
+            parameter_ranges=ranges,
+            settings={**asdict(self.settings), "rank": rank, "conjugate": conjugate},
+            timings={**timings, "total": time.perf_counter() - started},
+        )
+        for warning in warnings:
+            log.warning(warning)
+
+    def _prepare(self, scratch: Folder, pool: Pool) -> "_Prepared":
+        # The scan first: its faults should show before a long simulation, not after.
+        frames = dictionary_frames(self.dictionary)
+        scan = open_or_import_scan(
+            self.scan, scratch.child("scan"), pool, expected_frames=frames, **self.import_options
+        )
+        _check_frames(self.scan, scan, frames or scan.frames)
+        folder = scratch.child("dictionary")
+        atoms = open_or_build_dictionary(self.dictionary, folder, pool, rank=self.rank)
+        _check_frames(self.scan, scan, atoms.frames)
+        rank = atoms.checked_rank(self.rank)
+        fields = load_fields(atoms, scan.slices, scan.matrix, scan.geometry, **self.measured)
+        sums = survey_scan(scan, pool)
+        if self.rank is None and atoms.compressed and not self.settings.paper_settings:
+            rank = suitable_rank(atoms.energy, sums, scan.frames, int(np.prod(scan.matrix)))
+        shared = Workspace(scratch.child("run"))
+        plan = Plan.make(scan, atoms, rank, self.settings, shared, pool)
+        return _Prepared(scan, atoms, fields, plan, shared, float(sums[-1]))
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    scan: ScanStore
+    atoms: DictionaryStore
+    fields: Fields
+    plan: Plan
+    shared: Workspace
+    noise_variance: float  # of one sample, at most
+
+
+def _files(source: Any) -> list[Any]:
+    return [] if "://" in str(source) else list(source_files(source))
+
+
+def _check_frames(source: Any, scan: ScanStore, frames: int) -> None:
+    if scan.frames != frames:
+        raise InputError(
+            source if isinstance(source, str | os.PathLike) else "the scan",
+            f"has {scan.frames} frames, but the dictionary has {frames}",
+            "make the dictionary from the schedule that this scan used",
+        )
+
+
+def _warnings(solved: list[Solved], settings: Settings, noise_variance: float) -> list[str]:
+    warnings = []
+    if settings.method == "tm":
+        return warnings
+    converged = all(part.state.converged for part in solved)
+    if not converged:
+        warnings.append(
+            f"The maps were still changing after {settings.max_iterations} iteration(s). "
+            "Raise --max-iterations to let them settle."
+        )
+    energy = sum(part.energy for part in solved)
+    misfit = sum(part.state.objective[-1] - noise_variance * part.weight_sum for part in solved)
+    if converged and misfit > MOST_UNEXPLAINED * energy > 0:
+        warnings.append(
+            f"Beyond their noise, {100 * misfit / energy:.0f} % of the data's energy is not "
+            "explained, so the maps may be wrong. Check the schedule, the order of the frames, "
+            "the trajectory, the coil maps, --conjugate, --pd and --rank."
+        )
+    return warnings

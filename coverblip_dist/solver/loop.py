@@ -1,0 +1,241 @@
+"""The one solver loop: projected gradient descent with the paper's adaptive step.
+
+It minimises (y - Ax)ᴴW(y - Ax) with every voxel of x on the dictionary's cone. With H = AᴴWA and
+b = AᴴWy, the gradient is Hx - b. The loop sees scalars only: images are held by a `Problem`,
+which may work in this thread or on a hundred workers.
+"""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, Self
+
+from coverblip_dist.solver.settings import Settings
+from coverblip_dist.solver.sums import Sums
+
+PAPER_TOLERANCE = 1e-6
+# A step must stay below a limit that is known only afterwards, so aim below the last one.
+STEP_MARGIN = 0.8
+STEP_GROWTH = 1.5
+MOST_REJECTIONS = 40
+# Settled: an iteration changes the predicted data by less than this share of the noise that
+# one value per voxel would fit.
+SETTLED_SHARE = 0.03
+# Up to this rank an exact search costs little more than a loose one.
+EXACT_RANK = 16
+LOOSE_EPSILON = 0.8
+# Single precision and the NUFFT cannot show a misfit below this share of the data's energy.
+MISFIT_FLOOR = 1e-8
+
+
+class Iterate(NamedTuple):
+    """`scale` times the image that the problem holds as `name`."""
+
+    name: str
+    scale: float = 1.0
+
+
+class Trial(NamedTuple):
+    """One attempt: x' = project(prior(y - step (Hy - b))), from y = x + momentum (x - previous).
+
+    Attributes:
+        current, previous: x and the iterate before it; None stands for zero.
+        noise: the standard deviation of one coefficient of one voxel in y - step (Hy - b).
+        prior_noise: the noise that the prior is to remove; 0 for no prior.
+        spare_background: whether voxels within the noise may get a short search.
+    """
+
+    current: Iterate | None
+    previous: Iterate | None
+    momentum: float
+    step: float
+    epsilon: float
+    refine: bool
+    noise: float = 0.0
+    prior_noise: float = 0.0
+    spare_background: bool = False
+
+
+class Measurements(NamedTuple):
+    """What the loop must know of the scan.
+
+    Attributes:
+        energy: yᴴWy. weight_sum: the sum of W over all samples and coils.
+        gain: the mean diagonal of H. noise_gain: that of AᴴW²A.
+    """
+
+    energy: float
+    weight_sum: float
+    gain: float
+    noise_gain: float
+    voxels: int
+    rank: int
+
+    def noise_variance(self, objective: float) -> float:
+        """Of one sample. All that the model leaves unexplained counts as noise."""
+        return max(objective, MISFIT_FLOOR * self.energy) / self.weight_sum
+
+
+@dataclass(frozen=True)
+class State:
+    """All that a checkpoint must hold besides the two iterates' images.
+
+    `response` is ⟨x, Hx⟩ / ‖x‖²; `streak` counts the steps since the momentum was last reset.
+    """
+
+    current: Iterate | None = None
+    previous: Iterate | None = None
+    step: float = 1.0
+    response: float = 0.0
+    streak: int = 0
+    objective: list[float] = field(default_factory=list)
+    projections: int = 0
+    evaluations: int = 0
+    settled: bool = False
+    converged: bool = False
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Self:
+        iterates = {key: fields[key] and Iterate(*fields[key]) for key in ("current", "previous")}
+        return cls(**{**fields, **iterates})
+
+
+class Problem(Protocol):
+    def attempt(self, trial: Trial) -> tuple[str, Sums, int]:
+        """Make x' and Hx'. Returns their name, their sums and the distances evaluated."""
+
+    def discard(self, name: str) -> None:
+        """Forget a rejected attempt."""
+
+    def checkpoint(self, state: State) -> None:
+        """Keep `state` for a later run, and forget the images that it does not name."""
+
+
+def solve(problem: Problem, scan: Measurements, settings: Settings, state: State) -> State:
+    """Iterate from `state`, which is `State()` or a checkpoint, until the maps are final."""
+    while not state.converged and len(state.objective) < settings.max_iterations:
+        iterate = _next_iteration if state.objective else _first_iteration
+        state = iterate(problem, scan, settings, state)
+        problem.checkpoint(state)
+    return state
+
+
+def _first_iteration(
+    problem: Problem, scan: Measurements, settings: Settings, state: State
+) -> State:
+    """Template matching. The cone is closed under scaling, so one projection serves any step."""
+    only = settings.max_iterations == 1
+    trial = Trial(None, None, 0.0, 1.0, _epsilon(settings, only, True), settings.refine and only)
+    name, sums, evaluations = problem.attempt(trial)
+    state = replace(state, projections=1, evaluations=evaluations)
+    if sums.predicted <= 0 or sums.overlap <= 0:
+        return replace(state, current=Iterate(name), objective=[scan.energy], converged=True)
+    limit = sums.size / sums.predicted
+    if settings.paper_settings:
+        accepted = 1 / scan.gain
+        while accepted >= limit:
+            accepted /= 2
+        scale = math.sqrt(scan.energy / sums.predicted)
+        step = scale / accepted / scan.gain
+    else:
+        scale, step = sums.overlap / sums.predicted, STEP_MARGIN * limit
+    objective = scan.energy - 2 * scale * sums.overlap + scale**2 * sums.predicted
+    return replace(
+        state,
+        current=Iterate(name, scale),
+        step=step,
+        response=1 / limit,
+        objective=[max(objective, 0.0)],
+    )
+
+
+def _next_iteration(
+    problem: Problem, scan: Measurements, settings: Settings, state: State
+) -> State:
+    """Try steps until one is accepted, or none can lower the objective."""
+    final = state.settled or len(state.objective) + 1 == settings.max_iterations
+    step, streak = state.step, 0 if settings.paper_settings else state.streak
+    for _ in range(MOST_REJECTIONS):
+        trial = _trial(scan, settings, state, step, streak, final)
+        name, sums, evaluations = problem.attempt(trial)
+        state = replace(
+            state, projections=state.projections + 1, evaluations=state.evaluations + evaluations
+        )
+        limit = sums.moved / sums.curvature if sums.curvature > 0 else math.inf
+        if step < limit and (sums.change < 0 or (settings.has_prior and sums.shift > 0)):
+            return _accepted(scan, settings, state, trial, Iterate(name), sums, limit, streak)
+        problem.discard(name)
+        if step >= limit:
+            step = step / 2 if settings.paper_settings else STEP_MARGIN * limit
+        elif trial.momentum:
+            streak = 0
+        else:
+            break  # a valid step that gains nothing
+    return _settled(scan, settings, replace(state, streak=0))
+
+
+def _trial(
+    scan: Measurements, settings: Settings, state: State, step: float, streak: int, final: bool
+) -> Trial:
+    noise = math.sqrt(scan.noise_variance(state.objective[-1]) * scan.noise_gain)
+    return Trial(
+        state.current,
+        state.previous if streak else None,
+        momentum=streak / (streak + 3),
+        step=step,
+        epsilon=_epsilon(settings, final, scan.rank > EXACT_RANK),
+        refine=settings.refine,
+        noise=step * noise,
+        prior_noise=prior_noise(scan, state, step) if settings.has_prior else 0.0,
+        spare_background=settings.epsilon is None,
+    )
+
+
+def prior_noise(scan: Measurements, state: State, step: float) -> float:
+    """The noise for the prior to remove. As for a proximal map, its square grows with the step."""
+    variance = scan.noise_variance(state.objective[-1]) * scan.noise_gain
+    return math.sqrt(variance * step / state.response)
+
+
+def _epsilon(settings: Settings, final: bool, costly: bool) -> float:
+    if settings.epsilon is not None:
+        return settings.epsilon
+    return LOOSE_EPSILON if costly and not final else 0.0
+
+
+def _accepted(
+    scan: Measurements,
+    settings: Settings,
+    state: State,
+    trial: Trial,
+    iterate: Iterate,
+    sums: Sums,
+    limit: float,
+    streak: int,
+) -> State:
+    objective = max(state.objective[-1] + sums.change, 0.0)
+    if settings.paper_settings:
+        step = state.step
+        slow = abs(sums.change) < PAPER_TOLERANCE * state.objective[-1]
+    else:
+        step = min(STEP_GROWTH * trial.step, STEP_MARGIN * limit)
+        fitted_noise = scan.noise_variance(objective) * scan.voxels * scan.noise_gain / scan.gain
+        slow = sums.shift < SETTLED_SHARE * fitted_noise
+    state = replace(
+        state,
+        current=iterate,
+        previous=None if settings.paper_settings else state.current,
+        step=step,
+        response=sums.predicted / sums.size if sums.predicted > 0 else state.response,
+        streak=streak + 1,
+        objective=[*state.objective, objective],
+    )
+    return _settled(scan, settings, state) if slow or state.settled else state
+
+
+def _settled(scan: Measurements, settings: Settings, state: State) -> State:
+    """The end, unless the searches so far were loose: then one exact iteration follows."""
+    loose = settings.epsilon is None and scan.rank > EXACT_RANK and not state.settled
+    return replace(state, settled=True, converged=not loose)

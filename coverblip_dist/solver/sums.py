@@ -1,0 +1,121 @@
+"""The arithmetic between projections: one pass for the step, one for its inner products.
+
+Images are complex64 of any shape. Both passes treat them as flat real vectors.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from coverblip_dist.compiled import kernel
+
+
+class Pair(NamedTuple):
+    """`scale` times an image, with `scale` times the normal operator's product with it."""
+
+    image: np.ndarray
+    product: np.ndarray
+    scale: float = 1.0
+
+
+class Sums(NamedTuple):
+    """Real inner products of an attempt x', made from y, with x the iterate before it."""
+
+    moved: float  # ‖x' - y‖²
+    curvature: float  # ⟨x' - y, H(x' - y)⟩
+    change: float  # of the objective: ⟨x' - x, Hx' + Hx - 2b⟩, which cancels far less than it
+    shift: float  # ⟨x' - x, H(x' - x)⟩
+    size: float  # ‖x'‖²
+    predicted: float  # ⟨x', Hx'⟩
+    overlap: float  # ⟨x', b⟩
+
+    @classmethod
+    def total(cls, parts: Iterable[Self]) -> Self:
+        return cls(*(float(sum(values)) for values in zip(*parts, strict=True)))
+
+
+def descend(
+    back_projection: np.ndarray,
+    current: Pair | None,
+    previous: Pair | None,
+    momentum: float,
+    step: float,
+) -> np.ndarray:
+    """y - step (Hy - b), where y = current + momentum (current - previous) and None is zero."""
+    stepped = np.empty(back_projection.shape, np.complex64)
+    arrays, scales = _operands(back_projection, current, previous, momentum)
+    _descend(*arrays, *scales[1:], step, stepped.reshape(-1).view(np.float32))
+    return stepped
+
+
+def measure(
+    back_projection: np.ndarray,
+    current: Pair | None,
+    previous: Pair | None,
+    momentum: float,
+    attempt: Pair,
+) -> Sums:
+    """The sums of `attempt`, in double precision; the other arguments are as for `descend`."""
+    arrays, scales = _operands(back_projection, current, previous, momentum)
+    return Sums(*_measure(*arrays, *scales, _flat(attempt.image), _flat(attempt.product)))
+
+
+def _operands(
+    back_projection: np.ndarray, current: Pair | None, previous: Pair | None, momentum: float
+) -> tuple[list[np.ndarray], tuple[float, float, float]]:
+    current = current or Pair(back_projection, back_projection, 0.0)
+    previous = previous or current._replace(scale=0.0)
+    arrays = [_flat(array) for array in (back_projection, *current[:2], *previous[:2])]
+    return arrays, (current.scale, (1 + momentum) * current.scale, -momentum * previous.scale)
+
+
+def _flat(image: np.ndarray) -> np.ndarray:
+    flat = np.ascontiguousarray(image, np.complex64).reshape(-1).view(np.float32)
+    flat.flags.writeable = False  # so that one compiled version serves every caller
+    return flat
+
+
+@kernel
+def _descend(
+    b: np.ndarray,
+    x: np.ndarray,
+    hx: np.ndarray,
+    old: np.ndarray,
+    h_old: np.ndarray,
+    share: float,
+    old_share: float,
+    step: float,
+    stepped: np.ndarray,
+) -> None:
+    for i in range(len(b)):
+        gradient = share * hx[i] + old_share * h_old[i] - b[i]
+        stepped[i] = share * x[i] + old_share * old[i] - step * gradient
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _measure(
+    b: np.ndarray,
+    x: np.ndarray,
+    hx: np.ndarray,
+    old: np.ndarray,
+    h_old: np.ndarray,
+    scale: float,
+    share: float,
+    old_share: float,
+    new: np.ndarray,
+    h_new: np.ndarray,
+) -> tuple[float, ...]:
+    moved = curvature = change = shift = size = predicted = overlap = 0.0
+    for i in range(len(b)):
+        value, product, data = np.float64(new[i]), np.float64(h_new[i]), np.float64(b[i])
+        from_y = value - (share * x[i] + old_share * old[i])
+        from_x = value - scale * x[i]
+        moved += from_y * from_y
+        curvature += from_y * (product - (share * hx[i] + old_share * h_old[i]))
+        change += from_x * (product + scale * hx[i] - 2 * data)
+        shift += from_x * (product - scale * hx[i])
+        size += value * value
+        predicted += value * product
+        overlap += value * data
+    return moved, curvature, change, shift, size, predicted, overlap
