@@ -55,13 +55,23 @@ class Plan:
         dictionary: DictionaryStore,
         rank: int,
         settings: Settings,
+        restricted: bool,
         shared: Workspace,
         pool: Pool,
     ) -> Self:
-        """Plan for `pool`, or refuse what cannot fit its memory."""
+        """Plan for `pool`, or refuse what cannot fit its memory.
+
+        `restricted` says that measured maps fix some parameters.
+        """
         blocks, basis = Blocks.cut(scan.matrix, rank), dictionary.basis(rank)
-        search = {"method": SEARCH_OF_METHOD[settings.method], "real_pd": settings.pd == "real"}
-        matcher = Matcher(dictionary, rank, memory_bytes=pool.memory_bytes // 2, **search)
+        matcher = Matcher(
+            dictionary,
+            rank,
+            method=SEARCH_OF_METHOD[settings.method],
+            real_pd=settings.pd == "real",
+            restricted=restricted,
+            memory_bytes=pool.memory_bytes // 2,
+        )
         search_bytes = block_task_bytes(blocks, matcher)
         field_bytes = 8 * rank * prod(scan.matrix)
 

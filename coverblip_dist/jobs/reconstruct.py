@@ -217,7 +217,7 @@ class Request:
         if self.rank is None and atoms.compressed and not self.settings.paper_settings:
             rank = suitable_rank(atoms.energy, sums, scan.frames, int(np.prod(scan.matrix)))
         shared = Workspace(scratch.child("run"))
-        plan = Plan.make(scan, atoms, rank, self.settings, shared, pool)
+        plan = Plan.make(scan, atoms, rank, self.settings, bool(fields.maps), shared, pool)
         return _Prepared(scan, atoms, fields, plan, shared, float(sums[-1]))
 
 
