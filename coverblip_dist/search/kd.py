@@ -43,7 +43,7 @@ class KdIndex:
 
     def candidates(self, voxels: np.ndarray) -> tuple[np.ndarray, int]:
         """(voxel, candidate) atoms, -1 for none, and the nominal count of distances evaluated."""
-        sizes = np.linalg.norm(voxels.astype(np.complex128), axis=1)
+        sizes = np.linalg.norm(as_rows(voxels).astype(np.float64), axis=1)
         usable = np.isfinite(sizes) & (sizes > 0)
         if not usable.any():
             return np.full((len(voxels), 1), -1), 0
