@@ -1,12 +1,22 @@
 """The failures that users see as a message, without a traceback."""
 
+import re
+
+
+def without_credentials(text: str) -> str:
+    """Hide the user, the password and the query of any URL, even one that became a path."""
+    text = re.sub(r"(\w\w:/+)(?:[^\s/]*:\S*|[^\s/]*)@", r"\1...@", text)
+    return re.sub(r"(\w\w:/[^\s?]*\?)\S*=\S*", r"\1...", text)
+
 
 class InputError(ValueError):
     """Bad input or usage. The command line exits with status 2."""
 
     def __init__(self, source: object, cause: str, remedy: str) -> None:
-        super().__init__(str(source), cause, remedy)
-        self.source, self.cause, self.remedy = str(source), cause, remedy
+        self.source, self.cause, self.remedy = map(
+            without_credentials, (str(source), cause, remedy)
+        )
+        super().__init__(self.source, self.cause, self.remedy)
 
     def __str__(self) -> str:
         remedy = self.remedy[:1].upper() + self.remedy[1:]

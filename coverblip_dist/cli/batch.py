@@ -1,0 +1,32 @@
+"""`coverblip batch`."""
+
+from typing import Any
+
+import click
+
+from coverblip_dist.cli.field_options import field_options
+from coverblip_dist.cli.import_scan import import_options
+from coverblip_dist.cli.options import cluster_options, overwrite_option
+from coverblip_dist.cli.reconstruct import solver_options
+
+
+@click.command("batch", short_help="Reconstruct every scan in a table.")
+@click.argument("table")
+@click.argument("dictionary", metavar="DICT.zarr")
+@click.argument("folder")
+@solver_options
+@field_options
+@cluster_options
+@overwrite_option
+@import_options
+def command(**arguments: Any) -> None:
+    """Reconstruct the scans in TABLE into FOLDER/NAME.zarr, and write FOLDER/summary.csv.
+
+    TABLE is a CSV file with the column `scan`, and optionally `name`, `coil_maps`, `trajectory`,
+    `noise`, `b1_map` and `b0_map`. Its paths are relative to it. The options are those of
+    `reconstruct`, and hold for every scan. A scan that fails does not stop the others, and
+    running the command again skips the finished ones.
+    """
+    from coverblip_dist.jobs.batch import batch
+
+    batch(**arguments)
