@@ -57,9 +57,7 @@ def read_grid(table: Mapping[str, Any], source: object) -> Grid:
                 f"use letters, digits and underscores, and none of {', '.join(sorted(_RESERVED))}",
             )
         axes[name] = axis = parse_axis(table[name], f"{source}: {name}")
-        low, high, remedy = _LIMITS.get(name, (-1e30, 1e30, "use a unit that gives smaller values"))
-        if axis[0] < low or axis[-1] > high:
-            raise InputError(source, f"{name} runs from {axis[0]:g} to {axis[-1]:g}", remedy)
+        check_range(name, axis[0], axis[-1], source)
     if not axes:
         raise InputError(source, "the grid has no axis", "add one, such as t1_ms")
     grid = Grid(axes, bool(allow))
@@ -69,6 +67,23 @@ def read_grid(table: Mapping[str, Any], source: object) -> Grid:
         cause = f"the grid has {grid.count:,} atoms; the limit is {MAX_ATOMS:,}"
         raise InputError(source, cause, "use coarser steps")
     return grid
+
+
+def check_range(name: str, lowest: float, highest: float, source: object) -> None:
+    """Refuse values that a parameter cannot have."""
+    low, high, remedy = _LIMITS.get(name, (-1e30, 1e30, "use a unit that gives smaller values"))
+    if lowest < low or highest > high:
+        raise InputError(source, f"{name} runs from {lowest:g} to {highest:g}", remedy)
+
+
+def check_unit(name: str, lowest: float, highest: float, source: object) -> None:
+    """Refuse the range of a whole grid or object if it suggests another unit."""
+    if (name == "t1_ms" and highest < 10) or (name == "t2_ms" and highest < 5 and lowest < 0.1):
+        cause = f"{name} reaches only {highest:g}, which looks like seconds"
+        raise InputError(source, cause, "give it in milliseconds")
+    if name == "diffusion_um2_per_ms" and 0 < highest < 0.01:
+        cause = f"{name} reaches only {highest:g}, which looks like mm²/s"
+        raise InputError(source, cause, "give it in µm²/ms, in which free water has about 3")
 
 
 def parse_axis(value: Any, source: object) -> np.ndarray:

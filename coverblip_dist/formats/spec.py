@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.grids import parse_axis, read_grid, suggestion
+from coverblip_dist.formats.grids import check_unit, parse_axis, read_grid, suggestion
 from coverblip_dist.formats.schedules import ScheduleFiles
 from coverblip_dist.formats.sequences import read_sequence
 from coverblip_dist.formats.spec_schema import SequenceKeys, validate
@@ -107,14 +107,8 @@ def _custom_model(table: Mapping[str, Any], grid: Grid, source: str) -> CustomMo
 
 def _check_axes(grid: Grid, sequence: Sequence, keys: SequenceKeys, source: str) -> None:
     """Refuse axes in the wrong unit, and those that would leave every fingerprint unchanged."""
-    t1_ms, t2_ms = grid.axes["t1_ms"], grid.axes["t2_ms"]
-    for name, in_seconds in (
-        ("t1_ms", t1_ms[-1] < 10),
-        ("t2_ms", t2_ms[-1] < 5 and t2_ms[0] < 0.1),
-    ):
-        if in_seconds:
-            cause = f"{name} reaches only {grid.axes[name][-1]:g}, which looks like seconds"
-            raise InputError(source, cause, "give it in milliseconds")
+    for name, axis in grid.axes.items():
+        check_unit(name, axis[0], axis[-1], source)
     givers = ("inversion_efficiency" in grid.axes) + (keys.inversion_efficiency is not None)
     if givers == 2:
         cause = "inversion_efficiency is in both [sequence] and [grid]"
@@ -122,8 +116,7 @@ def _check_axes(grid: Grid, sequence: Sequence, keys: SequenceKeys, source: str)
     if givers and not any(module.kind == "inversion" for module in sequence.preparations):
         cause = "inversion_efficiency is given, but there is no inversion"
         raise InputError(source, cause, "set inversion_ms, or remove it")
-    diffusion = grid.axes.get("diffusion_um2_per_ms")
-    if diffusion is None:
+    if "diffusion_um2_per_ms" not in grid.axes:
         if sequence.spoiler_cycles_per_mm or sequence.spoiler_ms:
             cause = "the spoiler's size matters only with diffusion"
             raise InputError(source, cause, "add diffusion_um2_per_ms to [grid]; one value will do")
@@ -132,6 +125,3 @@ def _check_axes(grid: Grid, sequence: Sequence, keys: SequenceKeys, source: str)
     elif not sequence.spoiler_cycles_per_mm:
         remedy = "set spoiler_cycles_per_mm in [sequence] to its dephasing in each TR"
         raise InputError(source, "diffusion needs the size of the spoiler gradient", remedy)
-    elif 0 < diffusion[-1] < 0.01:
-        cause = f"diffusion_um2_per_ms reaches only {diffusion[-1]:g}, which looks like mm²/s"
-        raise InputError(source, cause, "give it in µm²/ms, in which free water has about 3")
