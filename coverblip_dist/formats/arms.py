@@ -1,19 +1,32 @@
 """Trajectories given as arrays: whole, as a set of arms, or as one arm and a rotation."""
 
 import math
+import os
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats import cfl
-from coverblip_dist.formats.arrays import ArrayFile, LazyArray, find, open_arrays, pick
+from coverblip_dist.formats.arrays import (
+    ArrayFile,
+    LazyArray,
+    file_kind,
+    find,
+    open_arrays,
+    pick,
+    split_name,
+)
 from coverblip_dist.formats.lazy import Box
+from coverblip_dist.formats.tables import read_table
 
 NAMES = ("trajectory", "traj", "ktraj", "coord", "coords", "k")
 COLUMNS = (2, 3, 4)
+TEXT_COLUMNS = ("kx", "ky", "kz", "weights")
 
 
 def find_trajectory(arrays: ArrayFile) -> LazyArray | None:
@@ -33,6 +46,8 @@ def find_trajectory(arrays: ArrayFile) -> LazyArray | None:
 
 def open_trajectory(source: Any, stack: ExitStack) -> tuple[LazyArray, bool]:
     """A side file's trajectory, and whether it is BART's, with the unit that BART prescribes."""
+    if isinstance(source, str | os.PathLike) and file_kind(split_name(source)[0]) is None:
+        return _read_text_arm(Path(source)), False
     arrays = stack.enter_context(open_arrays(source, "the trajectory given"))
     found = None if arrays.chosen else find_trajectory(arrays)
     array = pick(arrays, NAMES) if found is None else found
@@ -47,6 +62,23 @@ def open_trajectory(source: Any, stack: ExitStack) -> tuple[LazyArray, bool]:
         )
     bart = array.arranged(kept)
     return LazyArray(bart.source, bart.shape, np.float32, lambda box: bart[box].real), True
+
+
+def _read_text_arm(path: Path) -> LazyArray:
+    """One arm, as (sample, column). Without a header, the columns are taken as they stand."""
+    table = read_table(path)
+    columns = list(range(len(table.rows[0])))
+    if table.header:
+        names = [re.sub(r"[\[(].*|[\W_]", "", name.lower()) for name in table.header]
+        wanted = [name for name in TEXT_COLUMNS if name in names]
+        if wanted[:2] != ["kx", "ky"] or any(names.count(name) > 1 for name in wanted):
+            raise InputError(
+                path,
+                f"its columns are {', '.join(table.header)}",
+                "Name one each kx, ky and, if there are any, kz and weights.",
+            )
+        columns = [names.index(name) for name in wanted]
+    return LazyArray.wrap(str(path), np.column_stack([table.numbers(n) for n in columns]))
 
 
 def with_columns(array: LazyArray) -> list[LazyArray]:

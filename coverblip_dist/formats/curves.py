@@ -44,7 +44,8 @@ class Curves:
         distinct = np.unique(table["arm"], return_index=True)[1]
         runs = batches(len(distinct), 8 * int(table["coils"][0] + 4) * int(self.lengths.max()))
         extent = Extent.survey((read(distinct[run]) for run in runs), source)
-        is_flat = len(extent.low) < 3 or extent.low[2] >= -1e-6 * extent.largest.max()
+        is_slab = len(options.matrix) == 3 if options.matrix else protocol.matrix[2] > 1
+        is_flat = _is_flat(extent, needs_depth=is_slab and not varies(table[PARTITION]))
         is_stack = is_flat and varies(table[PARTITION])
         axes = [
             (size, protocol.fov_mm and protocol.fov_mm[axis])
@@ -86,6 +87,14 @@ class Curves:
 
     def weights(self, readouts: np.ndarray) -> np.ndarray:
         return self._conversion.weights(self._read(readouts))
+
+
+def _is_flat(extent: Extent, needs_depth: bool) -> bool:
+    """Whether there is no kz. A third column that is never negative may hold weights instead."""
+    zero = 1e-6 * extent.largest.max()
+    if len(extent.low) < 3 or extent.largest[2] <= zero:
+        return True
+    return bool(extent.low[2] >= -zero and not needs_depth)
 
 
 def _pixels(protocol: Protocol, axes: int) -> tuple[float, ...] | None:

@@ -76,10 +76,6 @@ class Lines:
         self._measured = [self._measured_steps(row, source) for row in table[first]]
         self._remaining = [self._remaining_steps(steps) for steps in self._measured]
         self.lengths = np.array([len(steps) for steps in self._remaining])[self._form]
-        if table["reversed"].any():
-            self.notes.append(
-                f"{table['reversed'].sum()} reversed lines were turned; ghosts are not corrected."
-            )
 
     def _measured_steps(self, row: np.void, source: str) -> np.ndarray:
         """Where the kept samples lie on the encoded grid, in the order stored."""

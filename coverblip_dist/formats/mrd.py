@@ -43,7 +43,7 @@ FIELDS = {
 }
 TRAJECTORIES = ("cartesian", "radial", "goldenangle", "spiral")
 MOST_RECORDS_AT_ONCE = 2048
-MOST_READOUTS = 20_000_000
+MOST_READOUTS = 5_000_000  # the table of their headers stays in memory
 
 
 def open_mrd(path: Path, name: str | None, stack: ExitStack) -> "MrdReadouts | None":
@@ -58,6 +58,12 @@ def open_mrd(path: Path, name: str | None, stack: ExitStack) -> "MrdReadouts | N
             )
         if raw and (name or raw[0]).strip("/") in raw:
             return MrdReadouts(str(path), groups[(name or raw[0]).strip("/")])
+        if name is None and not raw and _holds_images(file):
+            raise InputError(
+                path,
+                "it holds ISMRMRD images, not raw data",
+                "Give the raw file that they were made from.",
+            )
         return None
     except InputError:
         raise
@@ -68,6 +74,13 @@ def open_mrd(path: Path, name: str | None, stack: ExitStack) -> "MrdReadouts | N
 def _holds_readouts(group: h5py.Group) -> bool:
     records = group.get("data")
     return isinstance(records, h5py.Dataset) and {"head", "data"} <= set(records.dtype.names or ())
+
+
+def _holds_images(file: h5py.File) -> bool:
+    def is_series(_: str, item: object) -> bool | None:  # None lets the search go on
+        return (isinstance(item, h5py.Group) and {"header", "attributes"} <= set(item)) or None
+
+    return bool(file.visititems(is_series))
 
 
 class MrdReadouts(Readouts):
@@ -145,7 +158,7 @@ class MrdReadouts(Readouts):
                 "Convert the raw data again.",
             ) from error
         if not conjugate and "siemens" in root.findtext(".//{*}systemVendor", "").lower():
-            protocol.notes.append(
+            protocol.warnings.append(
                 "Siemens scanners store the conjugate signal. Unless the converter undid that, "
                 "set --conjugate, or B0 has the wrong sign and left and right may be swapped."
             )

@@ -81,6 +81,7 @@ class RawScan(ABC):
 
     All slices share one trajectory. Frames with fewer than `samples` samples are padded with
     zeros. `notes` are sentences on the choices made in reading; they name no file and no person.
+    `warnings` are like them, but tell how the maps may be wrong.
     `noise_covariance` is E[n nᴴ], (coil, coil), at the data's dwell time.
     """
 
@@ -95,6 +96,7 @@ class RawScan(ABC):
         self.options = options
         self.geometry = Geometry()
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         self.noise_covariance: np.ndarray | None = None
         self.dwell_us = 0.0  # 0 if unknown
         self.given_coil_maps: LazyArray | None = None  # (slice, coil, *matrix)

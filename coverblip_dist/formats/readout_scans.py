@@ -32,6 +32,12 @@ class ReadoutScan(RawScan):
         self._check_options(table, protocol, is_cartesian)
         counting = FrameCounting(table, is_cartesian, options.frame_counter, frames, self.source)
         self.notes += skipped + protocol.notes + counting.notes
+        self.warnings += protocol.warnings
+        if varies(table["reversed"]):
+            self.warnings.append(
+                "The lines alternate in direction, as in EPI. Nyquist ghosts are not corrected: "
+                "unless that was done before, they are in the maps."
+            )
         self.frames, self.coils = int(counting.frame.max()) + 1, int(table["coils"][0])
         self.dwell_us = float(table["dwell_us"][0])
 

@@ -61,6 +61,7 @@ class Protocol:
     centre: tuple[int, ...]
     trajectory: str
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 class Readouts(ABC):
