@@ -81,6 +81,14 @@ def dictionary_identity(source: Any) -> str:
         return digest(atoms.recipe)
 
 
+def dictionary_frames(source: Any) -> int:
+    """The length of the fingerprints of a store, or of the source of one."""
+    if is_store(source):
+        return DictionaryStore.open(source).frames
+    with open_atoms(source) as atoms:
+        return atoms.source.frames
+
+
 def open_or_build_dictionary(
     source: Any, folder: Folder, pool: Pool, rank: Rank = None
 ) -> DictionaryStore:

@@ -1,0 +1,154 @@
+"""Dictionaries larger than memory: build time, peak memory, accuracy and search cost by size.
+
+    python -m benchmarks.dictionary_size            # 100k, 1M and 10M atoms
+    python -m benchmarks.dictionary_size 100M       # needs 20 GB of disk
+
+All are balanced SSFP with complex atoms at rank 20, built and searched by two worker processes.
+Each store is deleted once it has been measured.
+"""
+
+import argparse
+import math
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.harness import Run, coverblip, output, table
+from coverblip_dist import Result, info
+from coverblip_dist.formats.spec import Spec, read_spec
+from coverblip_dist.sizes import MIB, parse_size
+
+FRAMES, RANK, VOXELS = 200, 20, 4096
+NOISE_DB = 30
+# All positive and spaced by equal ratios, so that "within 1 %" means the same for each.
+RANGES = {"t1_ms": (300, 3000), "t2_ms": (30, 300), "b0_hz": (10, 40), "b1": (0.8, 1.2)}
+SIZES = {  # the values on each axis, and the memory limit
+    "100k": ((50, 50, 40), "1GiB"),
+    "1M": ((108, 108, 86), "1GiB"),
+    "10M": ((232, 232, 186), "1GiB"),
+    "100M": ((170, 170, 139, 25), "4GiB"),
+}
+
+
+class Measured(NamedTuple):
+    """within: percent of voxels. evaluations: per voxel, without and with noise."""
+
+    facts: dict
+    limit: str
+    build: Run
+    searches: list[Run]
+    within: list[float]
+    evaluations: list[float]
+
+
+def write_spec(path: Path, counts: tuple[int, ...]) -> Spec:
+    flip_deg = 10 + 50 * np.abs(np.sin(np.arange(FRAMES) * np.pi / 70))
+    axes = [
+        f'{name} = {{ from = {low}, to = {high}, count = {count}, spacing = "log" }}'
+        for (name, (low, high)), count in zip(RANGES.items(), counts, strict=False)
+    ]
+    sequence = [
+        'model = "bssfp"',
+        f"flip_deg = {flip_deg.round(2).tolist()}",
+        f"phase_deg = {[0, 180] * (FRAMES // 2)}",
+        "tr_ms = 10\nte_ms = 5\ninversion_ms = 20",
+    ]
+    path.write_text("\n".join(["[sequence]", *sequence, "[grid]", *axes, ""]))
+    return read_spec(path)
+
+
+def write_voxels(path: Path, spec: Spec, truth: np.ndarray, noise_db: float = math.inf) -> Path:
+    """Time series of the tissues `truth` (voxel, parameter), each with a phase of its own."""
+    random = np.random.default_rng(1)
+    signals = spec.model.simulate(dict(zip(spec.grid.names, truth.T.copy(), strict=True)))
+    signals = signals * np.exp(2j * np.pi * random.random((len(truth), 1)))
+    level = np.sqrt(np.mean(np.abs(signals) ** 2) / 2) * 10 ** (-noise_db / 20)
+    signals += level * (random.normal(size=(*signals.shape, 2)) @ [1, 1j])
+    np.save(path, signals.T.reshape(FRAMES, 64, -1).astype(np.complex64))
+    return path
+
+
+def measure(size: str) -> Measured:
+    (counts, limit), folder = SIZES[size], output(f"dictionary_size/{size}")
+    store, result = folder / "dictionary.zarr", folder / "result.zarr"
+    cluster = ("--workers", 2, "--threads-per-worker", 1, "--memory-limit", limit, "--overwrite")
+    spec = write_spec(folder / "spec.toml", counts)
+    on_grid = spec.grid.sample(VOXELS, seed=1)
+    low, high = np.log([RANGES[name] for name in spec.grid.names]).T
+    anywhere = np.exp(np.random.default_rng(2).uniform(low, high, on_grid.shape))
+    searches, within, evaluations = [], [], []
+
+    def search(truth: np.ndarray, *options: object, noise_db: float = math.inf) -> Result:
+        images = write_voxels(folder / "images.npy", spec, truth, noise_db)
+        searches.append(coverblip("match", images, store, result, *options, *cluster))
+        print(f"{size}: match {' '.join(map(str, options))} {searches[-1].seconds:.0f} s", flush=True)
+        return Result(result)
+
+    def percent_within(maps: Result, truth: np.ndarray) -> np.ndarray:
+        found = np.stack([maps[name].ravel() for name in spec.grid.names], axis=1)
+        return 100 * (np.abs(found / truth - 1) <= 0.01).all(axis=1)
+
+    try:
+        build = coverblip("dictionary", folder / "spec.toml", store, "--rank", RANK, *cluster)
+        print(f"{size}: {build.log.splitlines()[0]} Took {build.seconds:.0f} s", flush=True)
+        both = np.concatenate([on_grid, anywhere])
+        within += percent_within(search(both), both).reshape(2, -1).mean(axis=1).tolist()
+        within.append(float(percent_within(search(anywhere, "--refine"), anywhere).mean()))
+        for noise_db in (math.inf, NOISE_DB):
+            maps = search(anywhere, "--epsilon", 0.4, noise_db=noise_db)
+            evaluations.append(maps.info["distance_evaluations"] / VOXELS)
+        return Measured(info(store), limit, build, searches, within, evaluations)
+    finally:
+        shutil.rmtree(store, ignore_errors=True)
+
+
+def report(runs: dict[str, Measured]) -> None:
+    suffix = "_".join(runs)
+    header = ["Atoms", "Parameters", "On disk, MiB", "Shards", "Build, s", "Exact match, s"]
+    header += ["Limit, MiB", "Largest process building, MiB", "searching, MiB"]
+    header += ["Within 1 %: on the grid, %", "between points, %", "between and refined, %"]
+    rows = [
+        [
+            f"{run.facts['atoms']:,}",
+            len(run.facts["parameter_names"]),
+            run.facts["bytes"] / MIB,
+            run.facts["shards"],
+            run.build.seconds,
+            run.searches[0].seconds,
+            parse_size(run.limit) // MIB,
+            run.build.peak_bytes // MIB,
+            max(search.peak_bytes for search in run.searches) // MIB,
+            *(f"{percent:.1f}" for percent in run.within),
+        ]
+        for run in runs.values()
+    ]
+    table(f"dictionary_size_{suffix}", header, rows)
+
+    first = next(iter(runs.values()))
+    header = ["Atoms", "d log d, growth", "Build time, growth"]
+    for kind in ("noise-free", f"{NOISE_DB} dB"):
+        header += [f"Distances per voxel at ε = 0.4, {kind}", "growth"]
+    rows = []
+    for run in runs.values():
+        atoms, least = run.facts["atoms"], first.facts["atoms"]
+        row = [f"{atoms:,}", atoms * math.log(atoms) / (least * math.log(least))]
+        row.append(run.build.seconds / first.build.seconds)
+        for count, first_count in zip(run.evaluations, first.evaluations, strict=True):
+            row += [count, count / first_count]
+        rows.append(row)
+    table(f"dictionary_growth_{suffix}", header, rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sizes", nargs="*", metavar="|".join(SIZES))
+    sizes = parser.parse_args().sizes or ["100k", "1M", "10M"]
+    if unknown := set(sizes) - set(SIZES):
+        parser.error(f"no size {', '.join(unknown)}")
+    report({size: measure(size) for size in sizes})
+
+
+if __name__ == "__main__":
+    main()
