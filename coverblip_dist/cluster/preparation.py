@@ -81,7 +81,7 @@ def prepare(
         "acquired_coils": int(raw.coils),
         "conjugate": bool(raw.options.conjugate),
         "notes": source.notes + mixed["notes"],
-        "warnings": warnings,
+        "warnings": raw.warnings + warnings,
     }
 
 

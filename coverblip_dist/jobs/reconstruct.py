@@ -185,7 +185,7 @@ class Request:
         summaries = [summary for part in solved for summary in part.summaries]
         shown = result_attributes(summaries, atoms.basis(rank), ranges)
         warnings = [*fields.warnings, *_warnings(solved, self.settings, prepared.noise_variance)]
-        warnings += shown["warnings"]
+        warnings += [*scan.attributes.get("warnings", ()), *shown["warnings"]]
         for stage in solved[0].timings:
             timings[stage] = sum(part.timings[stage] for part in solved)
         conjugate = bool(scan.attributes.get("conjugate"))
