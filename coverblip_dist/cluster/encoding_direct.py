@@ -4,9 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from coverblip_dist.cluster.encoding_problem import Problem, split, sum_pieces
+from coverblip_dist.cluster.encoding_problem import Problem, split, split_within, sum_pieces
 from coverblip_dist.cluster.pool import Pool
-from coverblip_dist.encoding.fourier import transform_bytes
+from coverblip_dist.encoding.gridding import ORDER_BYTES, Gridding
+from coverblip_dist.encoding.sampling import CartesianSampling, Frames, Sampling
 from coverblip_dist.sizes import MIB
 from coverblip_dist.stores.scan import spans
 from coverblip_dist.stores.workspace import Workspace
@@ -16,24 +17,38 @@ MOST_KSPACE_BYTES = 256 * MIB
 MOST_GRID_BYTES = 64 * MIB
 
 
-def _batch_bytes(problem: Problem, frames: int, coils: int) -> int:
-    """The memory for transforming a run of frames, with k-space held for this many coils."""
-    scan = problem.scan
-    points = min(frames, scan.shots) * scan.samples
-    per_point = 4 * len(scan.matrix) + 12 + (72 if scan.cartesian else 0)
-    chunk_bytes = 16 * scan.samples * max(scan.frame_chunk * scan.coil_chunk, 2 * scan.shot_chunk)
-    # Zarr holds the chunks that it has read beside the array that it fills.
-    kspace_bytes = 8 * frames * scan.samples * (2 * coils + 1)
-    images_bytes = 5 * problem.image_bytes
-    transform = transform_bytes(scan.matrix, points)
-    return points * per_point + chunk_bytes + kspace_bytes + images_bytes + transform
+class _Transform:
+    """How a task transforms `rank` components: in runs of frames, and in groups of components.
 
+    coils: how many coils' k-space it reads at once. held_bytes: what else it holds.
+    """
 
-def _frames_per_batch(problem: Problem, coils: int, other_bytes: int) -> int:
-    scan = problem.scan
-    most = max(1, min(scan.frames, MOST_KSPACE_BYTES // (8 * coils * scan.samples)))
-    count = problem.largest(most, lambda n: other_bytes + _batch_bytes(problem, n, coils))
-    return -(-scan.frames // -(-scan.frames // count))  # batches of equal length
+    def __init__(self, problem: Problem, rank: int, coils: int, held_bytes: int) -> None:
+        scan = self._scan = problem.scan
+        self._gridding = Gridding(scan.matrix, scan.shots * scan.samples)
+        channels = self._gridding.channels_within(problem.memory_bytes // 3)
+        self._channels = -(-rank // len(split_within(rank, channels)))
+        held_bytes += 4 * problem.image_bytes  # a coil's map, as it is read and conjugated
+        if scan.cartesian:
+            held_bytes += rank * problem.image_bytes
+        else:
+            held_bytes += self._gridding.grid_bytes(self._channels)
+        most = max(1, min(scan.frames, MOST_KSPACE_BYTES // (8 * coils * scan.samples)))
+        count = problem.largest(most, lambda frames: held_bytes + self._bytes(frames, coils))
+        self.frames = -(-scan.frames // -(-scan.frames // count))  # batches of equal length
+        self.task_bytes = held_bytes + self._bytes(self.frames, coils)
+
+    def _bytes(self, frames: int, coils: int) -> int:
+        scan = self._scan
+        per_point = 4 * len(scan.matrix) + 4 + (72 if scan.cartesian else ORDER_BYTES)
+        chunk = max(scan.frame_chunk * scan.coil_chunk, 2 * scan.shot_chunk)
+        # Zarr holds the chunks that it has read beside the array that it fills.
+        per_sample = min(frames, scan.shots) * per_point + 16 * frames * coils + 16 * chunk
+        return scan.samples * per_sample
+
+    def sampling(self, frames: Frames) -> Sampling:
+        groups = split_within(frames.basis.shape[1], self._channels)
+        return Sampling(self._gridding, frames, groups)
 
 
 class BackProjection:
@@ -53,9 +68,9 @@ class BackProjection:
             room_bytes = min(room_bytes, MOST_GRID_BYTES)
         groups = -(-problem.rank // max(1, room_bytes // component_bytes))
         self._components = split(problem.rank, max(groups, problem.tasks // len(self._coils)))
-        held_bytes = -(-problem.rank // len(self._components)) * component_bytes
-        self._frames = _frames_per_batch(problem, scan.coil_chunk, held_bytes)
-        self.task_bytes = held_bytes + _batch_bytes(problem, self._frames, scan.coil_chunk)
+        rank = -(-problem.rank // len(self._components))
+        self._transform = _Transform(problem, rank, scan.coil_chunk, rank * problem.image_bytes)
+        self.task_bytes = self._transform.task_bytes
         self.piece_bytes = len(self._coils) * problem.field_bytes
         self.tasks = len(self._coils) * len(self._components)
 
@@ -79,18 +94,23 @@ class BackProjection:
         basis, own = problem.basis[:, self._components[group]], self._coils[piece]
         field = np.zeros((*scan.matrix, basis.shape[1]), np.complex64)
         energy = 0.0
-        for frames, sampling in problem.batches(self._frames, basis):
+        for run, frames in problem.batches(self._transform.frames, basis):
+            sampling = (
+                CartesianSampling(scan.matrix, frames)
+                if scan.cartesian
+                else self._transform.sampling(frames)
+            )
             for first in range(own.start, own.stop, scan.coil_chunk):
-                kspace = scan.kspace(slice_index, frames, slice(first, first + scan.coil_chunk))
+                kspace = scan.kspace(slice_index, run, slice(first, first + scan.coil_chunk))
                 for offset in range(kspace.shape[1]):
                     coil = slice(first + offset, first + offset + 1)
-                    values = np.ascontiguousarray(kspace[:, offset])
+                    values = np.require(kspace[:, offset], requirements="CW")
+                    energy += frames.weigh(values)
                     sampling.add_adjoint(values, scan.coil_maps(slice_index, coil)[0], field)
-                    energy += sampling.energy(values) if group == 0 else 0.0
                 del kspace, values
-            del sampling
+            del sampling, frames
         problem.write_field(pieces, f"{group}/{piece}", field)
-        return energy
+        return energy if group == 0 else 0.0
 
     def _join(self, pieces: Workspace, workspace: Workspace, name: str, block: int) -> None:
         groups = range(len(self._components))
@@ -108,8 +128,8 @@ class DirectOperator:
         self._problem = problem
         self._coils = split(problem.scan.coils, problem.tasks)
         held_bytes = 2 * problem.field_bytes + problem.block_bytes
-        self._frames = _frames_per_batch(problem, 1, held_bytes)
-        self.task_bytes = self.least_bytes = held_bytes + _batch_bytes(problem, self._frames, 1)
+        self._transform = _Transform(problem, problem.rank, 1, held_bytes)
+        self.task_bytes = self.least_bytes = self._transform.task_bytes
         self.tasks = len(self._coils)
         self.piece_bytes = self.tasks * problem.field_bytes
 
@@ -131,9 +151,13 @@ class DirectOperator:
         problem = self._problem
         field = problem.read_field(workspace, source)
         total = np.zeros_like(field)
-        for _, sampling in problem.batches(self._frames, problem.basis):
+        for _, frames in problem.batches(self._transform.frames, problem.basis):
+            sampling = self._transform.sampling(frames)
             for coil in spans(problem.scan.coils, 1)[self._coils[piece]]:
                 coil_map = problem.scan.coil_maps(slice_index, coil)[0]
-                sampling.add_adjoint(sampling.forward(field, coil_map), coil_map, total)
-            del sampling
+                kspace = sampling.forward(field, coil_map)
+                frames.weigh(kspace)
+                sampling.add_adjoint(kspace, coil_map, total)
+                del kspace
+            del sampling, frames
         problem.write_field(workspace, f"{target}/{piece}", total)

@@ -10,7 +10,7 @@ import numpy as np
 
 from coverblip_dist.cluster.cache import cached
 from coverblip_dist.cluster.pool import Pool
-from coverblip_dist.encoding.sampling import Sampling
+from coverblip_dist.encoding.sampling import Frames
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.stores.digests import digest
 from coverblip_dist.stores.scan import ScanStore, spans
@@ -87,14 +87,14 @@ class Problem:
         fits_half = task_bytes(half) <= self.memory_bytes // 2
         return half if fits_half and 4 * half >= whole else whole
 
-    def batches(self, frame_count: int, basis: np.ndarray) -> Iterator[tuple[slice, Sampling]]:
+    def batches(self, frame_count: int, basis: np.ndarray) -> Iterator[tuple[slice, Frames]]:
         """The scan in runs of at most `frame_count` frames."""
         scan = self.scan
         for frames in spans(scan.frames, frame_count):
             shots, shot_of_frame = np.unique(scan.shot_of_frame[frames], return_inverse=True)
             points = self._of_shots(scan.trajectory, shots, (scan.samples, len(scan.matrix)))
             weights = self._of_shots(scan.weights, shots, (scan.samples,))
-            yield frames, Sampling(scan.matrix, points, weights, shot_of_frame, basis[frames])
+            yield frames, Frames(points, weights, shot_of_frame, basis[frames])
             del points, weights
 
     def _of_shots(
@@ -124,6 +124,11 @@ def split(count: int, parts: int) -> list[slice]:
     """`count` items in at most `parts` runs, whose lengths differ by at most one."""
     parts = max(1, min(count, parts))
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def split_within(count: int, longest: int) -> list[slice]:
+    """`count` items in as few even runs as are no longer than `longest`."""
+    return split(count, -(-count // longest))
 
 
 def sum_pieces(workspace: Workspace, name: str, pieces: int, block: int) -> np.ndarray:

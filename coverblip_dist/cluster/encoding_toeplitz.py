@@ -5,9 +5,9 @@ from math import prod
 
 import numpy as np
 
-from coverblip_dist.cluster.encoding_problem import Problem, split, sum_pieces
+from coverblip_dist.cluster.encoding_problem import Problem, split, split_within, sum_pieces
 from coverblip_dist.cluster.pool import Pool
-from coverblip_dist.encoding.fourier import Fourier, transform_bytes
+from coverblip_dist.encoding.gridding import ORDER_BYTES, Grid, Gridding, Points
 from coverblip_dist.encoding.lanes import LANES, zeros
 from coverblip_dist.encoding.toeplitz import Toeplitz
 from coverblip_dist.stores.scan import spans
@@ -40,6 +40,9 @@ class ToeplitzOperator:
         self._keep_maps = maps_bytes <= spare_bytes // 2
         self._keep_kernel = maps_bytes + self.kernel_bytes <= spare_bytes // 2
 
+        self._gridding = Gridding(toeplitz.padded, scan.shots * scan.samples)
+        channels = self._gridding.channels_within(problem.memory_bytes // 3)
+        self._channels = min(channels, -(-toeplitz.pairs // problem.tasks))
         shots = problem.largest(scan.shots, self._spread_bytes)
         self._shots = -(-scan.shots // -(-scan.shots // shots))
         self._join_bytes = toeplitz.share_bytes + 6 * toeplitz.share_bytes // toeplitz.pairs
@@ -53,12 +56,12 @@ class ToeplitzOperator:
         return scratch_bytes + packed_bytes + toeplitz.share_bytes + reading_bytes
 
     def _spread_bytes(self, shots: int) -> int:
-        scan, padded = self._problem.scan, self._toeplitz.padded
-        points = shots * scan.samples
-        grids = 1 if shots == scan.shots else 2
-        reading_bytes = 12 * len(padded) * scan.shot_chunk * scan.samples
-        held_bytes = 8 * grids * prod(padded) + points * (12 + 8 * len(padded))
-        return held_bytes + reading_bytes + transform_bytes(padded, points)
+        scan, toeplitz = self._problem.scan, self._toeplitz
+        # Zarr holds the chunks that it has read beside the array that it fills.
+        per_point = 8 * len(scan.matrix) + ORDER_BYTES + 12
+        points_bytes = per_point * (shots + scan.shot_chunk) * scan.samples
+        shares_bytes = 2 * toeplitz.share_bytes // toeplitz.pairs + 32 * prod(toeplitz.padded[-2:])
+        return self._gridding.grid_bytes(self._channels) + points_bytes + shares_bytes
 
     def prepare(self, pool: Pool) -> None:
         shared, toeplitz = self._problem.shared, self._toeplitz
@@ -66,8 +69,7 @@ class ToeplitzOperator:
         if not missing:
             return
         pairs = [pair for pair in range(toeplitz.pairs) if not shared.has(f"pairs/done/{pair}")]
-        # Sorting the points is a fair part of a NUFFT, so a task does several pairs.
-        runs = [pairs[part] for part in split(len(pairs), self._problem.tasks)] if pairs else []
+        runs = [pairs[part] for part in split_within(len(pairs), self._channels)] if pairs else []
         label = "Making the Toeplitz kernel"
         pool.map(self._spread, runs, label=label, task_bytes=self._spread_bytes(self._shots))
         pool.map(self._join, missing, label=label, task_bytes=self._join_bytes)
@@ -75,25 +77,17 @@ class ToeplitzOperator:
 
     def _spread(self, pairs: list[int]) -> None:
         scan, shared, toeplitz = self._problem.scan, self._problem.shared, self._toeplitz
-        batches = spans(scan.shots, self._shots)
-        only_batch = self._batch(batches[0]) if len(batches) == 1 else None
-        for pair in pairs:
-            factors = toeplitz.pair_factors(pair, scan.shot_of_frame)
-            spread = None
-            for shots in batches:
-                fourier, weights = only_batch or self._batch(shots)
-                part = fourier.adjoint((weights * factors[shots, None]).reshape(-1))
-                spread = part if spread is None else np.add(spread, part, out=spread)
-                del fourier, weights, part
-            assert spread is not None
+        factors = np.stack([toeplitz.pair_factors(pair, scan.shot_of_frame) for pair in pairs], 1)
+        grid = Grid(self._gridding, len(pairs))
+        for shots in spans(scan.shots, self._shots):
+            each = np.arange(shots.stop - shots.start)
+            points = Points(self._gridding, scan.trajectory(shots), each, span=scan.matrix)
+            grid.add(points, scan.weights(shots), factors[shots])
+            del points
+        for pair, spread in zip(pairs, np.moveaxis(grid.images(), -1, 0), strict=True):
             for residue, share in enumerate(toeplitz.pair_shares(spread)):
                 shared.put(f"pairs/{residue}/{pair}", share)
             shared.note(f"pairs/done/{pair}", True)
-
-    def _batch(self, shots: slice) -> tuple[Fourier, np.ndarray]:
-        scan = self._problem.scan
-        fourier = self._toeplitz.fourier(scan.trajectory(shots).reshape(-1, len(scan.matrix)))
-        return fourier, scan.weights(shots)
 
     def _join(self, residue: int) -> None:
         shared = self._problem.shared

@@ -14,7 +14,6 @@ import numpy as np
 
 from coverblip_dist.encoding import convolution
 from coverblip_dist.encoding.convolution import Axis
-from coverblip_dist.encoding.fourier import Fourier
 from coverblip_dist.encoding.lanes import LANES, RADICES, zeros
 
 # Planes in a residue class: fewer cost more passes over the image, and more cost memory.
@@ -68,12 +67,11 @@ class Toeplitz:
             factors += unit * np.bincount(shot_of_frame, products.imag if part else products.real)
         return factors.astype(np.complex64)
 
-    def fourier(self, points: np.ndarray) -> Fourier:
-        """The transform whose adjoint takes values at `points` (sample, axis) to a spread function."""
-        return Fourier(self.padded, points * np.divide(self.padded, self.matrix, dtype=np.float32))
-
     def pair_shares(self, spread: np.ndarray) -> Iterator[np.ndarray]:
-        """Each class's part of a pair of entries, from their point spread function, which is lost."""
+        """Each class's part of a pair of entries, from their point spread function.
+
+        That is the adjoint NUFFT, onto `padded` voxels, of weights times factors. It is lost.
+        """
         import scipy.fft
 
         for axis in range(spread.ndim):
