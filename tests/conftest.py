@@ -47,3 +47,20 @@ def coverblip():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    """Small stores and their results, which no test may change."""
+    from tests.support.study import Study
+
+    return Study(tmp_path_factory.mktemp("study"))
+
+
+@pytest.fixture
+def processes(tmp_path_factory):
+    """Starts processes, and ends them after the test."""
+    from tests.support.processes import Processes
+
+    with Processes(tmp_path_factory.mktemp("processes")) as started:
+        yield started

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import click
 
-from coverblip_dist.errors import InputError, RunError
+from coverblip_dist.errors import InputError, RunError, without_credentials
 from coverblip_dist.version import __version__
 
 # Each module in this folder defines a click command called `command`.
@@ -63,6 +63,7 @@ def main() -> None:
     try:
         sys.exit(verbs.main(prog_name="coverblip", standalone_mode=False))
     except click.ClickException as error:
+        error.message = without_credentials(error.message)
         error.show()
         sys.exit(error.exit_code)
     except (click.Abort, KeyboardInterrupt):
@@ -80,5 +81,5 @@ def main() -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    click.echo(message, err=True)
+    click.echo(without_credentials(message), err=True)
     sys.exit(status)

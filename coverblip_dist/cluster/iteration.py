@@ -201,6 +201,7 @@ class BlockProblem:
         saved = self._workspace.recall("checkpoint")
         state = State() if saved is None else State.from_json(saved)
         self._kept = {name for name in self._workspace.folder.names() if name.startswith(ATTEMPT)}
+        self._check()
         self._keep_only(state)
         for name in self._kept:
             self._multiply(name, partial(images.restore_product, name))

@@ -79,6 +79,7 @@ class Pool:
         outcomes = []
         for item in items:
             outcomes.append(function(item))
+            _leave_with_the_worker()
             tick()
         return outcomes
 
@@ -102,6 +103,14 @@ class ThreadPool(Pool):
 
         graph = {("task", index): (partial(task, item),) for index, item in enumerate(items)}
         return list(get(graph, list(graph), pool=self._threads))
+
+
+def _leave_with_the_worker() -> None:
+    """Give up a long task whose worker is retiring: Dask is starting it again on another."""
+    dask = sys.modules.get("distributed")
+    with suppress(ValueError):  # this is not a worker
+        if dask and dask.get_worker().status.name.startswith("clos"):
+            raise dask.Reschedule
 
 
 def run_task(function: Callable[[Any], Any], task_bytes: int, budget_bytes: int, item: Any) -> Any:

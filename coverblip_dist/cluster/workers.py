@@ -1,6 +1,7 @@
 """Dask worker processes: started on this machine, or reached through a running scheduler."""
 
 import logging
+import os
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -16,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from coverblip_dist.cluster.pool import Pool, machine_bytes, run_task, usable_bytes
 from coverblip_dist.cluster.settings import Cluster
-from coverblip_dist.errors import InputError, RunError
+from coverblip_dist.errors import DamagedError, InputError, RunError
 from coverblip_dist.version import __version__
 
 log = logging.getLogger(__name__)
@@ -74,7 +75,18 @@ class WorkerPool(Pool):
             ) from None
         except (CancelledError, CommClosedError):
             raise RunError(f"The connection to the Dask scheduler was lost. {RESUME}") from None
+        except DamagedError as error:
+            self._require_shared(error.source)
+            raise
         return [outcomes[future.key] for future in futures]
+
+    def _require_shared(self, path: str) -> None:
+        """What a worker calls missing may just be on a disk that it does not have."""
+        if os.path.exists(path) and not all(self._client.run(os.path.exists, path).values()):
+            raise RunError(
+                f"A worker does not see {path}. Keep the stores on a disk that all machines "
+                "mount at the same path, or on S3."
+            ) from None
 
 
 def _key(name: str) -> str:

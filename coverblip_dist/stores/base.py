@@ -6,12 +6,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from coverblip_dist.errors import DamagedError, InputError
+from coverblip_dist.errors import DamagedError, InputError, RunError
 from coverblip_dist.stores.digests import digest
 from coverblip_dist.stores.folder import Folder, Location
 
 METADATA = "zarr.json"
 SCRATCH = "scratch"
+WRITABLE = "writable"  # a file in the scratch of a store that is being made
 
 
 def read_attributes(folder: Folder) -> dict[str, Any] | None:
@@ -20,8 +21,8 @@ def read_attributes(folder: Folder) -> dict[str, Any] | None:
     if raw is None:
         return None
     try:
-        attributes = json.loads(raw.tobytes()).get("attributes", {})
-    except (ValueError, AttributeError):
+        attributes = dict(json.loads(raw.tobytes()).get("attributes", {}))
+    except (ValueError, TypeError, AttributeError):
         remedy = "restore it from a copy, or make the store again with --overwrite"
         raise DamagedError(folder.child(METADATA), "is damaged", remedy) from None
     return attributes if {"kind", "format_version", "recipe"} <= set(attributes) else None
@@ -123,6 +124,12 @@ class Store:
         """Write whole chunks. Two writers of one chunk would lose data, so parts are refused."""
         from coverblip_dist.stores import chunks
 
+        # A task may outlive its run, and must not put its values into the store of a later one.
+        if not self.scratch.exists(WRITABLE):
+            raise RunError(
+                f"{self.folder}: another run finished or replaced this store, "
+                "or a worker does not see it."
+            )
         chunks.write(self.folder, self.array(name), selection, values)
 
 

@@ -39,6 +39,8 @@ class Folder:
                 "the URL holds credentials or options, which would end up in stores and logs",
                 "give them in the environment, such as AWS_ACCESS_KEY_ID and AWS_ENDPOINT_URL",
             )
+        if "*" in rest or "[" in rest:  # fsspec would delete all that matches the pattern
+            raise InputError(text, "a store's URL cannot hold * or [", "choose another name")
         return cls(text.rstrip("/"))
 
     def __str__(self) -> str:
@@ -66,7 +68,10 @@ class Folder:
         """Write bytes-like pieces as one file, which appears whole or not at all."""
         if not self.local:
             with self._remote() as files:
-                files.pipe_file(self.child(name).url, b"".join(pieces))
+                try:
+                    files.pipe_file(self.child(name).url, b"".join(pieces))
+                except FileNotFoundError:
+                    raise InputError(self, "its bucket does not exist", "create it") from None
             return
         path = Path(self.url, name)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -99,7 +104,7 @@ class Folder:
     def remove(self, name: str = "") -> None:
         """Delete a file, or a folder with all in it. An absent one is no error."""
         path = self.child(name).url
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, NotADirectoryError):
             if not self.local:
                 with self._remote() as files:
                     files.rm(path, recursive=True)

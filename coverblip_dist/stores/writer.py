@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from coverblip_dist.errors import DamagedError, InputError, RunError
-from coverblip_dist.stores.base import METADATA, SCRATCH, Store, read_attributes
+from coverblip_dist.stores.base import METADATA, SCRATCH, WRITABLE, Store, read_attributes
 from coverblip_dist.stores.digests import digest
 from coverblip_dist.stores.folder import Folder, Location
 from coverblip_dist.version import __version__
@@ -34,6 +34,7 @@ class Writer(Generic[StoreType]):
     def claim(self) -> None:
         """Take the store over. Object stores have no locks, so the latest driver wins."""
         self.store.folder.write(OWNER, self._token)
+        self.store.scratch.write(WRITABLE, b"")
 
     def check_owner(self) -> None:
         """Stop if another driver took over. Call it before committing or deleting anything."""
@@ -52,7 +53,7 @@ class Writer(Generic[StoreType]):
         identity = digest({name: known[name] for name in known.keys() - INCIDENTAL})
         self.update(**attributes, identity=identity, complete=True)
         self.finished = True
-        self.store.folder.remove(SCRATCH)
+        _tidy(self.store.folder)
 
 
 @contextmanager
@@ -75,8 +76,8 @@ def writing(
     store = None if overwrite else _earlier_run(kind, folder, recipe)
     if store is not None and store.complete:
         log.info("%s is already finished", folder)
-        with suppress(OSError):  # left by a run that was killed while tidying up
-            folder.remove(SCRATCH)
+        with suppress(OSError, RunError):  # a run may have been killed while tidying up
+            _tidy(folder)
         yield Writer(store)
         return
     with locked(folder):
@@ -97,10 +98,9 @@ def writing(
             if not writer.finished and isinstance(error, DamagedError | FileNotFoundError):
                 writer.check_owner()  # another driver's tidying looks like damage
             elif fresh and not writer.finished and isinstance(error, InputError):
+                writer.check_owner()
                 _take_back(folder)
             raise
-        if writer.finished and folder.local:
-            _replaced(folder).remove()
 
 
 def _first_attributes(kind: type[Store], recipe: dict[str, Any]) -> dict[str, Any]:
@@ -118,8 +118,12 @@ def _holds_something(folder: Folder) -> bool:
     names = folder.names()
     if not names:
         return os.path.isfile(folder.url) if folder.local else folder.exists()
-    # A run killed during its very first write leaves a partial metadata file.
-    return any(not (name.startswith(METADATA) and name.endswith(".partial")) for name in names)
+    return not all(map(_is_partial_metadata, names))
+
+
+def _is_partial_metadata(name: str) -> bool:
+    """Whether a file was left by a run that was killed while it wrote the metadata."""
+    return name.startswith(METADATA) and name.endswith(".partial")
 
 
 def _earlier_run(kind: type[StoreType], folder: Folder, recipe: dict[str, Any]) -> StoreType | None:
@@ -148,6 +152,8 @@ def _protect(folder: Folder, inputs: Iterable[object]) -> None:
     def resolved(place: Folder) -> str:
         return (os.path.realpath(place.url) if place.local else place.url).rstrip("/") + "/"
 
+    if folder.url.startswith("s3://") and "/" not in folder.url.removeprefix("s3://"):
+        raise InputError(folder, "is a whole bucket", f"give a name in it, like {folder}/name.zarr")
     sources = [Folder.at(item) for item in inputs if isinstance(item, str | os.PathLike | Folder)]
     for source in (*sources, Folder.at(Path.cwd()), Folder.at(Path.home())):
         if resolved(source).startswith(resolved(folder)):
@@ -173,6 +179,8 @@ def locked(folder: Folder) -> Iterator[None]:
     with file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not (lock.exists() and os.path.samestat(lock.stat(), os.fstat(file.fileno()))):
+                raise BlockingIOError  # its holder deleted it just now, and others may lock anew
         except BlockingIOError:
             remedy = "wait for it, or choose another target"
             raise InputError(folder, "another run is writing this store", remedy) from None
@@ -193,14 +201,31 @@ def _set_aside(folder: Folder) -> None:
     """Clear the target. On a disk the old content is kept until the new store is finished."""
     if not _holds_something(folder):
         return
+    with suppress(DamagedError):
+        if folder.local and (read_attributes(folder) or {}).get("complete"):
+            _delete(_replaced(folder))  # older still, and left by a killed run
     if folder.local and not _replaced(folder).exists():
         os.rename(folder.url, _replaced(folder).url)
     else:
+        _delete(folder)
+
+
+def _delete(folder: Folder) -> None:
+    if not os.path.islink(folder.url):  # of a link, only the link goes
         folder.remove(METADATA)  # first, so that a half-deleted store never looks whole
-        folder.remove()
+    folder.remove()
+
+
+def _tidy(folder: Folder) -> None:
+    """Delete all that a finished store no longer needs."""
+    if folder.local:
+        _delete(_replaced(folder))
+        for name in filter(_is_partial_metadata, folder.names()):
+            folder.remove(name)
+    folder.remove(SCRATCH)
 
 
 def _take_back(folder: Folder) -> None:
-    folder.remove()
+    _delete(folder)
     if folder.local and _replaced(folder).exists():
         os.rename(_replaced(folder).url, folder.url)
