@@ -193,6 +193,7 @@ class Request:
             **convergence(solved),
             examples=shown["examples"],
             warnings=warnings,
+            notes=scan.notes,
             geometry=scan.geometry.to_json(),
             parameter_ranges=ranges,
             settings={**asdict(self.settings), "rank": rank, "conjugate": conjugate},

@@ -39,6 +39,7 @@ def render_report(store: ResultStore, title: str) -> str:
         title=title,
         facts=facts,
         warnings=facts["warnings"],
+        notes=facts.get("notes"),
         orientation_note="" if view.top else UNKNOWN_ORIENTATION,
         planes=planes,
         view=view,
