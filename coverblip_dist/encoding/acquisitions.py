@@ -18,7 +18,7 @@ def trajectory_shape(name: str, matrix: tuple[int, ...], frames: int) -> tuple[i
         return min(frames, math.prod(steps)), lines * matrix[-1]
     side = max(matrix)
     if name == "radial":
-        return frames, 2 * side * max(2, side // 64 if len(matrix) == 2 else side**2 // 1024)
+        return frames, 2 * side * max(4, side // 64 if len(matrix) == 2 else side**2 // 1024)
     if len(matrix) == 2:
         return min(frames, _spiral_arms(side)), _spiral_samples(side)
     return frames, _spiral_samples(side) * max(1, side // 8)

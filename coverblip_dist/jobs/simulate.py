@@ -30,7 +30,7 @@ from coverblip_dist.formats.raw_scan import MOST_COILS, read_matrix
 from coverblip_dist.formats.spec import Spec, read_spec
 from coverblip_dist.jobs.import_scan import open_or_import_scan, scan_identity
 from coverblip_dist.signals.models import PARAMETERS, SequenceModel
-from coverblip_dist.signals.phantoms import PHANTOMS, draw_phantom
+from coverblip_dist.signals.phantoms import PHANTOMS, draw_phantom, phantom_geometry
 from coverblip_dist.stores.digests import digest, digest_file
 from coverblip_dist.stores.exports import export_path, place_npz, require_room
 from coverblip_dist.stores.folder import Location
@@ -234,6 +234,8 @@ def _make(
         deviation = power**0.5 * 10 ** (-request.snr_db / 20)
         true_maps = not request.estimate_coil_maps
         raw = SimulatedScan(plan, shots, workspace, deviation, request.seed, true_maps)
+        if request.drawn:
+            raw.geometry = phantom_geometry(matrix)
         raw.notes.append(f"Simulated, with noise of standard deviation {deviation:.4g}.")
         settings = Preparation(virtual_coils=plan.coils, decouple=False)
         attributes = prepare(raw, writer, pool, settings)

@@ -2,14 +2,16 @@
 
 A phantom is a mapping of (*matrix) arrays: `t1_ms` and `t2_ms`, NaN where there is nothing, and
 a complex `pd`, 0 there. `region` numbers the lesions or vials from 1. Axis 0 runs from front to
-back and axis 2 from foot to head; a 2D phantom is the middle plane of the 3D one.
+back, axis 1 from left to right and axis 2 from foot to head. 2D is the middle plane of 3D.
 """
 
 import numpy as np
 
 from coverblip_dist.errors import InputError
+from coverblip_dist.geometry import Geometry
 
 PHANTOMS = ("brain", "lesions", "vials")
+FOV_MM, SLICE_MM = 240.0, 5.0
 LESION_SIDE, LESION_CONTRAST = 3, 0.3
 SMALLEST_FOR_LESIONS = 64  # below this side they would touch other tissue
 
@@ -50,6 +52,15 @@ def draw_phantom(name: str, matrix: tuple[int, ...]) -> dict[str, np.ndarray]:
     if name == "lesions":
         _add_lesions(maps, matrix)
     return maps
+
+
+def phantom_geometry(matrix: tuple[int, ...]) -> Geometry:
+    """Where a drawn phantom lies: at the scanner's centre, in a cubic field of view."""
+    voxel_mm = np.array([*(FOV_MM / size for size in matrix), SLICE_MM][:3])
+    affine = np.eye(4)
+    affine[:3, :3] = np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 1]]) * voxel_mm
+    affine[:3, 3] = -affine[:3, : len(matrix)] @ (np.array(matrix) // 2)
+    return Geometry(affine, voxel_mm)
 
 
 def _brain(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,8 +104,8 @@ def _vials(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.
 
 def _add_lesions(maps: dict[str, np.ndarray], matrix: tuple[int, ...]) -> None:
     """Squares or cubes in the white matter: odd ones above it in T1 and T2, even ones below."""
-    if min(matrix[:2]) < SMALLEST_FOR_LESIONS or min(matrix) < SMALLEST_FOR_LESIONS // 4:
-        remedy = f"use at least {SMALLEST_FOR_LESIONS} voxels a side, and a quarter along axis 2"
+    if min(matrix) < SMALLEST_FOR_LESIONS:
+        remedy = f"use at least {SMALLEST_FOR_LESIONS} voxels a side"
         raise InputError("--phantom lesions", f"the matrix {matrix} has no room for them", remedy)
     maps["region"] = np.zeros(matrix, np.uint8)
     places = [(-0.4, 0.17), (-0.2, 0.34), (0.17, 0.35), (0.4, 0.19)]
