@@ -87,8 +87,9 @@ def _steadier_in_logarithm(unit: np.ndarray, values: np.ndarray, neighbours: np.
 
     Relaxation times do, and interpolate better that way however their grid is spaced.
     """
-    inner = np.flatnonzero((neighbours >= 0).all(axis=1))
-    if not len(inner) or values[(neighbours >= 0).any(axis=1)].min() <= 0:
+    below, above = neighbours[:, 0] >= 0, neighbours[:, 1] >= 0
+    inner = np.flatnonzero(below & above)
+    if not len(inner) or values[below | above].min() <= 0:
         return False
     centre = np.random.default_rng(0).choice(inner, _SAMPLED_ATOMS)
     triple = np.stack([neighbours[centre, 0], centre, neighbours[centre, 1]])
