@@ -89,7 +89,7 @@ def _store_sampling(source: Source, scan: ScanStore, workspace: Workspace, drive
     """Store each shot's points, and say whether the file's own weights went with them."""
     first_frames = np.unique(scan.shot_of_frame, return_index=True)[1]
 
-    def store(shots: slice) -> bool:
+    def store(shots: slice) -> str:
         wanted = first_frames[shots]
         pieces = []
         for frames in batches(scan.frames, 12 * source.raw.samples):
@@ -107,10 +107,14 @@ def _store_sampling(source: Source, scan: ScanStore, workspace: Workspace, drive
             scan.write_weights(shots, weights if valid is None else weights * valid)
         elif valid is not None:
             mark_padding(workspace, shots, valid)
-        return weights is not None
+        return "none" if weights is None else "some" if weights.any() else "zeros"
 
     chunks = spans(scan.shots, scan.shot_chunk)
-    return any(run_step(driver, workspace, "Trajectory", store, chunks, source.read_bytes))
+    found = run_step(driver, workspace, "Trajectory", store, chunks, source.read_bytes)
+    if set(found) == {"zeros"}:
+        cause = "the weights are all zeros"
+        raise InputError(source.raw.source, cause, "leave them out to have them computed")
+    return "none" not in found
 
 
 def _mix(

@@ -3,12 +3,20 @@
 import numpy as np
 import pytest
 
+from coverblip_dist.cluster import encoding
 from coverblip_dist.cluster.encoding import Encoding
-from coverblip_dist.cluster.pool import Pool
+from coverblip_dist.cluster.encoding_cartesian import CartesianOperator
+from coverblip_dist.cluster.encoding_direct import DirectOperator
+from coverblip_dist.cluster.encoding_toeplitz import ToeplitzOperator
+from coverblip_dist.cluster.pool import Pool, connect, usable_bytes
+from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.sizes import GIB
+from coverblip_dist.stores import scan as scan_store
 from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.scan import ScanStore
 from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.writer import writing
 from tests.support.fourier_sums import difference, noise, small_scan
 
 
@@ -38,32 +46,152 @@ class Run:
         return np.concatenate([durable.get(f"b/{b}") for b in range(len(self.blocks))]), energy
 
 
+def assert_matches_fourier_sums(run, scan):
+    tolerance = 2e-6 if run.store.cartesian else 3e-4
+    first, second = noise(np.random.default_rng(1), 2, *scan.matrix, scan.basis.shape[1])
+    assert difference(run.normal(second, 1), scan.normal(second, 1)) < tolerance
+    product = run.normal(first)
+    assert difference(product, scan.normal(first)) < tolerance
+    asymmetry = np.vdot(second, product) - np.vdot(run.normal(second), first)
+    assert abs(asymmetry) < 2e-6 * np.linalg.norm(second) * np.linalg.norm(product)
+
+    found, energy = run.back_projection(1)
+    assert difference(found, scan.adjoint(scan.kspace[1], 1)) < tolerance
+    weights = scan.weights[scan.shot_of_frame, None]
+    assert energy == pytest.approx((weights * np.abs(scan.kspace[1].astype(complex)) ** 2).sum())
+
+
+def use(monkeypatch, operator):
+    monkeypatch.setattr(encoding, "_choose", operator)
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Stores of several chunks along every axis."""
+    for name in ("FRAME_BLOCK", "SMALL_CHUNK", "TRAJECTORY_CHUNK", "MAP_CHUNK"):
+        monkeypatch.setattr(scan_store, f"{name}_BYTES", 4000 if name == "FRAME_BLOCK" else 1000)
+
+
+@pytest.mark.parametrize("operator", [ToeplitzOperator, DirectOperator])
+@pytest.mark.parametrize(
+    ("matrix", "options"),
+    [
+        ((15, 18), {}),
+        ((21, 10), {"basis": "real", "coils": 1, "rank": 4}),
+        ((13, 37), {"rank": 1}),
+        ((9, 6, 11), {"coils": 5, "rank": 2}),
+        ((6, 17, 5), {"basis": "real", "shots": 9}),
+        ((67, 3, 4), {"coils": 1}),
+        ((5, 4, 1), {}),
+        ((11, 8), {"basis": "identity", "frames": 11, "coils": 2}),
+    ],
+)
+def test_any_trajectory(tmp_path, monkeypatch, operator, matrix, options):
+    use(monkeypatch, operator)
+    scan = small_scan(matrix, **options)
+    assert_matches_fourier_sums(Run(scan, tmp_path), scan)
+
+
 @pytest.mark.parametrize(
     ("matrix", "pattern", "options"),
     [
-        ((15, 18), "anywhere", {}),
-        ((21, 10), "anywhere", {"basis": "real", "coils": 1, "rank": 4}),
-        ((9, 6, 11), "anywhere", {"coils": 5, "rank": 2}),
-        ((6, 17, 5), "anywhere", {"basis": "real", "shots": 9}),
-        ((11, 8), "anywhere", {"basis": "identity", "frames": 40, "coils": 2}),
         ((15, 18), "grid", {}),
         ((7, 6, 5), "grid", {"coils": 1}),
+        ((7, 6), "grid", {"basis": "identity"}),
         ((15, 18), 0, {"basis": "real"}),
         ((15, 18), 1, {"basis": "identity", "coils": 1}),
         ((9, 6, 11), 1, {}),
     ],
 )
-def test_operators_match_fourier_sums(tmp_path, matrix, pattern, options):
+def test_any_cartesian_pattern(tmp_path, matrix, pattern, options):
     scan = small_scan(matrix, pattern, **options)
     run = Run(scan, tmp_path)
-    tolerance = 3e-4 if pattern == "anywhere" else 2e-6
-    field = noise(np.random.default_rng(1), *matrix, scan.basis.shape[1])
-    for index in (1, 0):
-        assert difference(run.normal(field, index), scan.normal(field, index)) < tolerance
-    found, energy = run.back_projection(1)
-    assert difference(found, scan.adjoint(scan.kspace[1], 1)) < tolerance
-    weights = scan.weights[scan.shot_of_frame, None]
-    assert energy == pytest.approx((weights * np.abs(scan.kspace[1].astype(complex)) ** 2).sum())
+    assert run.encoding.describe()["operator"] == "Cartesian FFT"
+    assert_matches_fourier_sums(run, scan)
+
+
+@pytest.mark.parametrize(("memory_bytes", "slots"), [(1, 1), (GIB, 13)])
+@pytest.mark.parametrize(
+    ("operator", "matrix", "pattern"),
+    [
+        (ToeplitzOperator, (15, 18), "anywhere"),
+        (ToeplitzOperator, (9, 6, 11), "anywhere"),
+        (DirectOperator, (9, 6, 11), "anywhere"),
+        (CartesianOperator, (15, 18), "grid"),
+        (CartesianOperator, (15, 18), 0),
+        (CartesianOperator, (9, 6, 11), 2),
+    ],
+)
+@pytest.mark.usefixtures("small_chunks")
+def test_every_split(tmp_path, monkeypatch, operator, matrix, pattern, memory_bytes, slots):
+    """No memory cuts frames, shots, coils and components as finely as they go."""
+    use(monkeypatch, operator)
+    scan = small_scan(matrix, pattern, coils=5, shots=5)
+    assert_matches_fourier_sums(Run(scan, tmp_path, memory_bytes, slots=slots), scan)
+
+
+def test_coils_that_do_not_divide_into_the_groups_that_fit(tmp_path):
+    scan = small_scan((9, 26, 31), coils=5, rank=2)
+    run = Run(scan, tmp_path)
+    run.encoding._operator._coils_at_once = 2
+    assert_matches_fourier_sums(run, scan)
+
+
+def test_high_ranks_use_no_kernel(tmp_path):
+    scan = small_scan((11, 8), basis="identity", frames=40, coils=2)
+    run = Run(scan, tmp_path)
+    assert run.encoding.describe()["operator"] == "direct NUFFT"
+    assert_matches_fourier_sums(run, scan)
+
+
+def test_workers_give_the_bits_of_one_thread(tmp_path):
+    scans = [small_scan((9, 6, 11)), small_scan((15, 18), 0)]
+    with connect(Cluster(workers=2, threads_per_worker=1)) as pool:
+        for index, scan in enumerate(scans):
+            alone = Run(scan, tmp_path / f"alone-{index}")
+            spread = Run(scan, tmp_path / f"spread-{index}", pool=pool, slots=2, store=alone.store)
+            field = noise(np.random.default_rng(1), *scan.matrix, 3)
+            assert np.array_equal(spread.normal(field), alone.normal(field))
+            assert np.array_equal(spread.back_projection()[0], alone.back_projection()[0])
+
+
+def test_an_interrupted_kernel_is_finished_not_begun_again(tmp_path, monkeypatch):
+    scan, made = small_scan((9, 6, 11)), []
+    store, spread = scan.store(tmp_path / "scan.zarr"), ToeplitzOperator._spread
+
+    def fails_once(self, pairs):
+        if len(made) == 3:
+            made.append(None)
+            raise KeyboardInterrupt
+        spread(self, pairs)
+        made.extend(pairs)
+
+    monkeypatch.setattr(ToeplitzOperator, "_spread", fails_once)
+    with pytest.raises(KeyboardInterrupt):
+        Run(scan, tmp_path, store=store)
+    assert_matches_fourier_sums(Run(scan, tmp_path, store=store), scan)
+    assert made == [0, 1, 2, None, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("size", "samples", "rank", "limit_gib", "operator"),
+    [
+        (64, 4664, 6, 1, "Toeplitz"),
+        (128, 18656, 6, 2, "Toeplitz"),
+        (256, 37312, 5, 4, "Toeplitz"),
+        (128, 18656, 20, 2, "direct NUFFT"),
+    ],
+)
+def test_volumes_are_planned_within_the_limit(tmp_path, size, samples, rank, limit_gib, operator):
+    matrix, memory_bytes = (size,) * 3, usable_bytes(limit_gib * GIB)
+    basis = np.random.default_rng(0).standard_normal((500, rank))
+    with writing(ScanStore, tmp_path / "scan.zarr", {}) as writer:
+        sizes = {"matrix": matrix, "slices": 1, "coils": 8, "samples": samples}
+        writer.store.declare(**sizes, shot_of_frame=np.arange(500), cartesian=False)
+        workspace = Workspace(writer.store.scratch)
+        plan = Encoding(writer.store, basis, Blocks.cut(matrix, rank), workspace, memory_bytes)
+    assert plan.describe()["operator"] == operator
+    assert plan.least_bytes <= memory_bytes
 
 
 def test_moments_are_a_voxels_gain_and_noise(tmp_path):
