@@ -46,7 +46,7 @@ class Lines:
         self, table: np.ndarray, protocol: Protocol, matrix: tuple[int, ...] | None, source: str
     ) -> None:
         self._table = table
-        self.notes: list[str] = []
+        self.notes = ["The readouts were taken as Cartesian lines (--trajectory)."]
         axes = [
             encoded_axis(protocol, axis) for axis in range(3 if varies(table[PARTITION]) else 2)
         ]

@@ -24,6 +24,8 @@ class ReadoutScan(RawScan):
     ) -> None:
         super().__init__(readouts.source, options)
         self._readouts = readouts
+        if options.matrix is not None and options.matrix[2:] == (1,):  # as headers state a slice
+            options = replace(options, matrix=options.matrix[:2])
         rows, skipped = readouts.image_rows()
         table = readouts.table[rows]
         protocol = readouts.protocol(int(table["encoding"][0]), options.conjugate)

@@ -15,6 +15,7 @@ def plain(value: Any) -> str:
     if isinstance(value, int):
         return f"{value:,}" if abs(value) >= 10_000 else str(value)
     if isinstance(value, float):
+        value += 0.0  # turns -0 into 0
         return f"{value:.0f}" if 1e4 <= abs(value) < 1e6 else f"{value:.4g}"
     if isinstance(value, Mapping):
         return ", ".join(f"{name} {plain(item)}" for name, item in value.items())

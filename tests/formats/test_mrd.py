@@ -205,6 +205,13 @@ def test_the_encoded_space_is_not_the_image(write):
     assert (read.matrix, read.geometry.voxel_mm.tolist()) == ((32, 32), [6.25, 6.25, 5])
 
 
+@pytest.mark.parametrize("matrix", ["40", "40x40", "40,40,1"])
+def test_a_larger_matrix_leaves_the_trajectory_where_it_is(write, matrix):
+    read = Read(write(POINTS / SIZE), matrix=matrix, trajectory_unit="cycles/pixel")
+    assert_is_the_spiral(read)
+    assert (read.matrix, read.geometry.voxel_mm.tolist()) == ((40, 40), [5, 5, 5])
+
+
 def test_one_flip_angle_in_the_header_is_never_repeated(write):
     more = "<sequenceParameters><flipAngle_deg>60</flipAngle_deg></sequenceParameters>"
     assert "flip angles are not used" in Read(write(xml=header((32, 32), more=more))).notes

@@ -6,7 +6,8 @@ import twixtools
 from numpy.testing import assert_allclose
 
 from coverblip_dist import InputError, import_scan
-from tests.support.raw_files import Read
+from tests.support.raw_files import Read, spiral_arm, turned
+from tests.support.stored import complex_noise
 
 
 @pytest.fixture(scope="module")
@@ -47,3 +48,33 @@ def test_the_patients_name_stays_behind(path, tmp_path):
     import_scan(tmp_path / "meas_Roe^Jane.dat", tmp_path / "scan.zarr")
     files = [file for file in (tmp_path / "scan.zarr").rglob("*") if file.is_file()]
     assert files and not any(b"Roe^" in file.read_bytes() for file in files)
+
+
+def rewritten(path, target, change):
+    """A copy by twixtools' writer, with the readouts that `change` makes of the file's."""
+    measurements = twixtools.read_twix(
+        str(path), verbose=False, keep_syncdata=True, keep_acqend=True, parse_geometry=False
+    )
+    *lines, end = (block.convert_to_local() for block in measurements[-1]["mdb"])
+    measurements[-1]["mdb"] = [*change([line for line in lines if line.is_image_scan()]), end]
+    twixtools.write_twix(measurements, str(target))
+    return target
+
+
+def test_a_spiral_with_a_noise_scan_and_a_side_file(path, tmp_path):
+    """As Pulseq's interpreter leaves it: no counters, and a header that says Cartesian."""
+    values = complex_noise((12, 2, 320))
+
+    def change(lines):
+        lines[0].add_flag("NOISEADJSCAN")
+        for line, samples in zip(lines, values, strict=False):
+            line.data, line.mdh.Counter.Lin = samples, 0
+        return lines[:12]
+
+    spiral, arm = rewritten(path, tmp_path / "spiral.dat", change), spiral_arm(160, 320)
+    with pytest.raises(InputError, match="--trajectory FILE"):
+        Read(spiral)
+    read = Read(spiral, 11, trajectory=arm / 0.22, rotation_deg=30, conjugate=True)
+    assert_allclose(read.kspace[0], values[1:].conj())
+    assert_allclose(read.points, turned(arm, 30.0 * np.arange(11)), atol=1e-3)
+    assert_allclose(read.noise, values[0].conj() @ values[0].T / 320, atol=1e-5)

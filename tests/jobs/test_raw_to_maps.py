@@ -61,6 +61,7 @@ def test_a_shuffled_oblique_file_gives_placed_maps_and_names_nobody(
     result = reconstruct(path, atoms, tmp_path / "result.zarr", coil_maps=arrays["coil_maps"])
     assert_same_maps(result, reference)
     assert "Siemens" in " ".join(result.info["warnings"])
+    assert "--frame-counter contrast" in " ".join(result.info["notes"])
 
     export(result, tmp_path / "maps")
     anatomy = tmp_path / "maps/sub-01/anat"
@@ -152,3 +153,19 @@ def test_bad_files_end_with_status_2(tmp_path, coverblip, arrays, fault, words):
     message = coverblip("import", path, tmp_path / "scan.zarr", status=2).stderr
     assert words in message and path.name in message
     assert not (tmp_path / "scan.zarr").exists()
+
+
+def test_a_stack_of_spirals_is_placed_as_a_volume(tmp_path, arrays, atoms):
+    """Only the last of three slices holds the object."""
+    phases = np.exp(-2j * np.pi * (np.arange(3) - 1) / 3)
+    readouts = [
+        readout(phase * values, points, kspace_encode_step_2=z, axes=AXES, position=CENTRE)
+        for z, phase in enumerate(phases)
+        for values, points in zip(arrays["kspace"], small.POINTS, strict=True)
+    ]
+    path = write_mrd(tmp_path / "scan.h5", header((*small.MATRIX, 3), (200, 240, 21)), readouts)
+    export(reconstruct(path, atoms, tmp_path / "result.zarr"), tmp_path / "maps")
+    image = nibabel.load(tmp_path / "maps/sub-01/anat/sub-01_M0map.nii.gz")
+    filled = np.argwhere(np.nan_to_num(image.get_fdata()) > 0.5)
+    left, back, up = CENTRE + np.append((np.argwhere(INSIDE).mean(0) - 10) * [10, 12], 7) @ AXES
+    assert_allclose(apply_affine(image.affine, filled).mean(0), [-left, -back, up], atol=0.5)

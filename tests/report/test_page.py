@@ -93,12 +93,13 @@ def test_every_part_shows_and_users_text_stays_text(browser, tmp_path):
         random_maps((1, 5, 7), ["t2_ms", MARKUP]),
         objective=[9.0, 2.0, 0.5],
         warnings=[f"</script>{MARKUP}"],
+        notes=[MARKUP],
         settings={"method": "coverblip", MARKUP: MARKUP},
         parameter_ranges={MARKUP: [1, 2]},
         examples=[{**example, "parameters": {"t2_ms": 80.0, MARKUP: 1.5}}],
         sources={"scan": "meas_Doe_Jane.dat"},
     )
-    for section in ("warnings", "maps", "examples", "settings"):
+    for section in ("warnings", "maps", "examples", "notes", "settings"):
         assert MARKUP in browser.find_element(By.ID, section).text
     assert "left and right are unknown" in browser.find_element(By.ID, "maps").text
     assert "T2 80 ms" in browser.find_element(By.ID, "examples").text
