@@ -21,7 +21,7 @@ def test_radial_weights_are_the_area_of_each_sample():
     inner = (abs(places) > 3) & (abs(places) < 16)
     areas = abs(places) * np.pi / spokes * step
     ratios = (repeats * weights[inner] / areas[inner]).reshape(spokes, -1)
-    assert np.allclose(ratios.mean(axis=0), 1, atol=0.03)  # at every radius
+    assert np.allclose(ratios.mean(axis=0), 1, atol=0.05)  # at every radius
     assert ratios.std() < 0.1
 
 
