@@ -4,7 +4,8 @@
     python -m benchmarks.dictionary_size 100M       # needs 20 GB of disk
 
 All are balanced SSFP with complex atoms at rank 20, built and searched by two worker processes.
-Each store is deleted once it has been measured.
+Each store is deleted once it has been measured. Every search reads the whole store again, so
+the largest size is searched only once.
 """
 
 import argparse
@@ -25,6 +26,7 @@ NOISE_DB = 30
 # All positive and spaced by equal ratios, so that "within 1 %" means the same for each.
 RANGES = {"t1_ms": (300, 3000), "t2_ms": (30, 300), "b0_hz": (10, 40), "b1": (0.8, 1.2)}
 SIZES = {  # the values on each axis, and the memory limit
+    "1k": ((10, 10, 10), "1GiB"),
     "100k": ((50, 50, 40), "1GiB"),
     "1M": ((108, 108, 86), "1GiB"),
     "10M": ((232, 232, 186), "1GiB"),
@@ -70,11 +72,24 @@ def write_voxels(path: Path, spec: Spec, truth: np.ndarray, noise_db: float = ma
     return path
 
 
+def cluster_options(size: str) -> tuple[object, ...]:
+    limit = SIZES[size][1]
+    return "--workers", 2, "--threads-per-worker", 1, "--memory-limit", limit, "--overwrite"
+
+
+def build(size: str) -> tuple[Spec, Run]:
+    folder = output(f"dictionary_size/{size}")
+    spec = write_spec(folder / "spec.toml", SIZES[size][0])
+    paths = folder / "spec.toml", folder / "dictionary.zarr"
+    run = coverblip("dictionary", *paths, "--rank", RANK, *cluster_options(size))
+    print(f"{size}: built in {run.seconds:.0f} s", flush=True)
+    return spec, run
+
+
 def measure(size: str) -> Measured:
-    (counts, limit), folder = SIZES[size], output(f"dictionary_size/{size}")
+    folder, cluster = output(f"dictionary_size/{size}"), cluster_options(size)
     store, result = folder / "dictionary.zarr", folder / "result.zarr"
-    cluster = ("--workers", 2, "--threads-per-worker", 1, "--memory-limit", limit, "--overwrite")
-    spec = write_spec(folder / "spec.toml", counts)
+    spec, built = build(size)
     on_grid = spec.grid.sample(VOXELS, seed=1)
     low, high = np.log([RANGES[name] for name in spec.grid.names]).T
     anywhere = np.exp(np.random.default_rng(2).uniform(low, high, on_grid.shape))
@@ -83,7 +98,7 @@ def measure(size: str) -> Measured:
     def search(truth: np.ndarray, *options: object, noise_db: float = math.inf) -> Result:
         images = write_voxels(folder / "images.npy", spec, truth, noise_db)
         searches.append(coverblip("match", images, store, result, *options, *cluster))
-        print(f"{size}: match {' '.join(map(str, options))} {searches[-1].seconds:.0f} s", flush=True)
+        print(f"{size}: searched in {searches[-1].seconds:.0f} s", flush=True)
         return Result(result)
 
     def percent_within(maps: Result, truth: np.ndarray) -> np.ndarray:
@@ -91,21 +106,19 @@ def measure(size: str) -> Measured:
         return 100 * (np.abs(found / truth - 1) <= 0.01).all(axis=1)
 
     try:
-        build = coverblip("dictionary", folder / "spec.toml", store, "--rank", RANK, *cluster)
-        print(f"{size}: {build.log.splitlines()[0]} Took {build.seconds:.0f} s", flush=True)
         both = np.concatenate([on_grid, anywhere])
         within += percent_within(search(both), both).reshape(2, -1).mean(axis=1).tolist()
-        within.append(float(percent_within(search(anywhere, "--refine"), anywhere).mean()))
-        for noise_db in (math.inf, NOISE_DB):
-            maps = search(anywhere, "--epsilon", 0.4, noise_db=noise_db)
-            evaluations.append(maps.info["distance_evaluations"] / VOXELS)
-        return Measured(info(store), limit, build, searches, within, evaluations)
+        if size != "100M":
+            within.append(float(percent_within(search(anywhere, "--refine"), anywhere).mean()))
+            for noise_db in (math.inf, NOISE_DB):
+                maps = search(anywhere, "--epsilon", 0.4, noise_db=noise_db)
+                evaluations.append(maps.info["distance_evaluations"] / VOXELS)
+        return Measured(info(store), SIZES[size][1], built, searches, within, evaluations)
     finally:
         shutil.rmtree(store, ignore_errors=True)
 
 
-def report(runs: dict[str, Measured]) -> None:
-    suffix = "_".join(runs)
+def report_sizes(runs: dict[str, Measured]) -> None:
     header = ["Atoms", "Parameters", "On disk, MiB", "Shards", "Build, s", "Exact match, s"]
     header += ["Limit, MiB", "Largest process building, MiB", "searching, MiB"]
     header += ["Within 1 %: on the grid, %", "between points, %", "between and refined, %"]
@@ -121,24 +134,30 @@ def report(runs: dict[str, Measured]) -> None:
             run.build.peak_bytes // MIB,
             max(search.peak_bytes for search in run.searches) // MIB,
             *(f"{percent:.1f}" for percent in run.within),
+            *["not run"] * (3 - len(run.within)),
         ]
         for run in runs.values()
     ]
-    table(f"dictionary_size_{suffix}", header, rows)
+    table(f"dictionary_size_{'_'.join(runs)}", header, rows)
 
+
+def report_growth(runs: dict[str, Measured], start_seconds: float) -> None:
+    """Starting the workers would hide the growth of a short build, so it is also shown without."""
     first = next(iter(runs.values()))
     header = ["Atoms", "d log d, growth", "Build time, growth"]
+    header.append(f"less {start_seconds:.1f} s of start-up, growth")
     for kind in ("noise-free", f"{NOISE_DB} dB"):
         header += [f"Distances per voxel at ε = 0.4, {kind}", "growth"]
     rows = []
     for run in runs.values():
         atoms, least = run.facts["atoms"], first.facts["atoms"]
         row = [f"{atoms:,}", atoms * math.log(atoms) / (least * math.log(least))]
-        row.append(run.build.seconds / first.build.seconds)
+        for less in (0, start_seconds):
+            row.append((run.build.seconds - less) / max(first.build.seconds - less, 0.01))
         for count, first_count in zip(run.evaluations, first.evaluations, strict=True):
             row += [count, count / first_count]
         rows.append(row)
-    table(f"dictionary_growth_{suffix}", header, rows)
+    table("dictionary_growth", header, rows)
 
 
 def main() -> None:
@@ -147,7 +166,11 @@ def main() -> None:
     sizes = parser.parse_args().sizes or ["100k", "1M", "10M"]
     if unknown := set(sizes) - set(SIZES):
         parser.error(f"no size {', '.join(unknown)}")
-    report({size: measure(size) for size in sizes})
+    start_seconds = min(build("1k")[1].seconds for _ in range(2))  # the first also compiles
+    runs = {size: measure(size) for size in sizes}
+    report_sizes(runs)
+    if len(growing := {size: run for size, run in runs.items() if run.evaluations}) > 1:
+        report_growth(growing, start_seconds)
 
 
 if __name__ == "__main__":

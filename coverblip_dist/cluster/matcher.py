@@ -15,14 +15,14 @@ from coverblip_dist.cluster.cache import cached
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.projection import Projection, project
 from coverblip_dist.search.restriction import nearest_level
-from coverblip_dist.stores.dictionary import TOP, DictionaryStore, Shard, Top, shard_bytes
+from coverblip_dist.search.routing import Router
+from coverblip_dist.stores.dictionary import TOP, DictionaryStore, Shard, shard_bytes
 
 Fixed = Mapping[int, np.ndarray]
 
 BEYOND = 4.0  # farther than any two unit vectors are apart
-HOME_EPSILON = 0.5  # the choice of a home shard affects only the speed
+HOME_EPSILON = 4.0  # the choice of a home shard affects only the speed
 RESIDENT_SHARE = 0.8  # of a process's memory; the rest is for voxels
-_ROUNDING = 1e-5
 
 
 def searched_bytes(atoms: int, rank: int, is_complex: bool, parameters: int) -> int:
@@ -71,6 +71,7 @@ class Matcher:
         """The peak memory of `project`, apart from what is cached."""
         copies = 4 + 3 * (len(self._shards) > 1) + (self._phases is not None)
         per_voxel = 8 * self.rank * copies + 40 * len(self.store.parameter_names) + 128
+        per_voxel += len(self._shards)
         # Another task may push the shard that this one still searches out of the cache.
         return voxel_count * per_voxel + (0 if self.fits else self._loading_bytes)
 
@@ -123,47 +124,16 @@ class Matcher:
         return self._copies * searched_bytes(*sizes)
 
     def _load_tops(self) -> "_Tops":
-        return _Tops.of([self.store.read_top(shard) for shard in self._shards], self.rank)
+        centres, atoms, radii, levels = zip(*map(self.store.read_top, self._shards), strict=True)
+        distinct = [[row[~np.isnan(row)] for row in rows] for rows in levels]
+        return _Tops(Router(centres, atoms, radii, self.rank), distinct)
 
 
 class _Tops(NamedTuple):
-    """The tops of all shards, ready to search.
+    """levels: for each shard and parameter, the distinct values; none if they are too many."""
 
-    everywhere: all centres, with (shard, atom in the shard) for parameters.
-    centres, radii: for each shard, its centres (None if its atoms are all zero) and widest ball.
-    levels: for each shard and parameter, the distinct values; none if they are too many.
-    """
-
-    everywhere: AtomSet
-    centres: list[AtomSet | None]
-    radii: list[float]
+    router: Router
     levels: list[list[np.ndarray]]
-
-    @classmethod
-    def of(cls, tops: list[Top], rank: int) -> "_Tops":
-        rows = [np.ascontiguousarray(top.centres[:, :rank]) for top in tops]
-        places = [
-            np.column_stack([np.full(len(top.atoms), index), top.atoms]).astype(np.float32)
-            for index, top in enumerate(tops)
-        ]
-        pairs = zip(rows, places, strict=True)
-        return cls(
-            AtomSet.build(np.concatenate(rows), np.concatenate(places)),
-            [AtomSet.build(unit, place) if unit.any() else None for unit, place in pairs],
-            [_widest(top, rank) for top in tops],
-            [[row[~np.isnan(row)] for row in top.levels] for top in tops],
-        )
-
-
-def _widest(top: Top, rank: int) -> float:
-    """A radius that holds for every ball once atoms are cut to `rank` and normalised again."""
-    radii = top.radii.astype(np.float64) + _ROUNDING
-    if rank < top.centres.shape[1]:
-        # A ball of radius r, whose centre is m from the origin, is seen under the angle asin(r / m).
-        lengths = np.linalg.norm(top.centres[:, :rank], axis=1)
-        angles = np.arcsin(radii / np.maximum(lengths, radii))
-        radii = np.where(radii < lengths, 2 * np.sin(angles / 2), BEYOND)
-    return float(radii.max(initial=0))
 
 
 @dataclass
@@ -197,7 +167,7 @@ class _Tour:
         self.snapped = {column: self._snap(column, values) for column, values in self.fixed.items()}
 
     def run(self, start: np.ndarray | None) -> Projection:
-        shards = range(len(self.tops.radii))
+        shards = range(len(self.tops.levels))
         if self.search["method"] == "brute":
             for shard in shards:
                 self._visit(shard, np.flatnonzero(self._allowed(shard)))
@@ -211,9 +181,13 @@ class _Tour:
             self._visit(shard, rows, start[rows] - self.offsets[shard])
         # Voxels of limited effort have no guarantee to keep, and would visit every shard.
         content = self.capped & (self.best.atom >= 0)
+        within = np.where(content, 0, self.distance / (1 + self.search["epsilon"]))
+        wanted, evaluations = self.tops.router.candidates(self.voxels, within, home)
+        self.evaluations += evaluations
+        moving = np.flatnonzero(content & (promising != home) & (promising >= 0))
+        wanted[moving, promising[moving]] = True
         for shard in reversed(shards):  # the last ones are still in the cache
-            wanted = (home != shard) & self._allowed(shard) & (~content | (promising == shard))
-            self._visit(shard, self._not_ruled_out(shard, np.flatnonzero(wanted)))
+            self._visit(shard, np.flatnonzero(wanted[:, shard] & self._allowed(shard)))
         return self.best._replace(evaluations=self.evaluations)
 
     def _snap(self, column: int, values: np.ndarray) -> np.ndarray:
@@ -233,26 +207,17 @@ class _Tour:
     def _nearest_centres(self, wanted: np.ndarray) -> np.ndarray:
         """(voxel,) an atom near each wanted voxel; -1 for the others."""
         nearest, rows = np.full(len(self.voxels), -1), np.flatnonzero(wanted)
-        found = self.tops.everywhere.search(
+        router = self.tops.router
+        found = router.centres.search(
             self.voxels[rows],
             epsilon=max(HOME_EPSILON, self.search["epsilon"]),
             real_pd=self.search["real_pd"],
             effort=None if self.effort is None else self.effort[rows],
         )
         self.evaluations += int(found.evaluations)
-        shard, atom = self.tops.everywhere.parameters[found.atom].astype(np.int64).T
-        nearest[rows] = np.where(found.atom < 0, -1, self.offsets[shard] + atom)
+        balls, rows = found.atom[found.atom >= 0], rows[found.atom >= 0]
+        nearest[rows] = self.offsets[router.shard[balls]] + router.atom[balls]
         return nearest
-
-    def _not_ruled_out(self, shard: int, rows: np.ndarray) -> np.ndarray:
-        """Balls bound distances up to phase, which a real proton density can only lengthen."""
-        centres = self.tops.centres[shard]
-        if centres is None or self.tops.radii[shard] >= BEYOND or not len(rows):
-            return rows
-        reach = self.distance[rows] / (1 + self.search["epsilon"]) + self.tops.radii[shard]
-        found = centres.search(self.voxels[rows], bound=reach)
-        self.evaluations += int(found.evaluations)
-        return rows[found.atom >= 0]
 
     def _visit(self, shard: int, rows: np.ndarray, start: np.ndarray | None = None) -> None:
         if not len(rows):

@@ -199,7 +199,8 @@ def _requested(
     if energy is not None and not 0 < energy < 1:
         remedy = "give a share below 1, such as 0.9999, or --rank full"
         raise InputError("--energy", f"{energy} is not between 0 and 1", remedy)
-    if not (rank is None or rank == "full" or (isinstance(rank, Integral) and rank >= 1)):
+    is_count = isinstance(rank, Integral) and not isinstance(rank, bool) and rank >= 1
+    if not (rank is None or rank == "full" or is_count):
         raise InputError("--rank", f"{rank!r} is not a rank", "give a number from 1, or full")
     with ExitStack() as stack:
         atoms = stack.enter_context(open_atoms(source, parameters, select))

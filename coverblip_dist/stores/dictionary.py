@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 SHARDS = "shards"
 TOP = "top_"  # starts the names of a shard's small arrays
-MOST_BALLS = 1024
+MOST_BALLS = 256  # more rule out few further shards, and take longer to search
 ATOMS_PER_BALL = 128
 MOST_LEVELS = 4096  # a parameter with more distinct values is no grid axis
 EXPORT_VALUES = 2**21
