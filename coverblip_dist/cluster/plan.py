@@ -14,7 +14,7 @@ from coverblip_dist.cluster.pool import Pool
 from coverblip_dist.errors import InputError
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.sizes import format_size
-from coverblip_dist.solver.rank import sample_sums
+from coverblip_dist.solver.rank import Survey
 from coverblip_dist.solver.settings import SEARCH_OF_METHOD, Settings
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.folder import Folder
@@ -128,16 +128,16 @@ class Plan:
         }
 
 
-def survey_scan(scan: ScanStore, pool: Pool) -> np.ndarray:
-    """The mean `sample_sums` of a few frames, spread over the middle slice's train."""
+def survey_scan(scan: ScanStore, pool: Pool) -> Survey:
+    """A survey of a few frames, spread over the middle slice's train."""
     chunks = spans(scan.frames, scan.frame_chunk)
     picks = np.unique(np.linspace(0, len(chunks) - 1, SURVEYED_CHUNKS).round().astype(int))
     task_bytes = scan.frame_chunk * scan.samples * (24 * scan.coils + 64)
     sums = pool.map(partial(_survey, scan), [chunks[pick] for pick in picks], task_bytes=task_bytes)
-    return np.asarray(np.mean(sums, axis=0))
+    return Survey.combined(sums)
 
 
-def _survey(scan: ScanStore, frames: slice) -> np.ndarray:
+def _survey(scan: ScanStore, frames: slice) -> Survey:
     every = -(-(frames.stop - frames.start) * scan.samples // SURVEYED_SAMPLES)
     kspace = scan.kspace(scan.slices // 2, frames)[::every]
     shots = scan.shot_of_frame[frames][::every]
@@ -148,4 +148,4 @@ def _survey(scan: ScanStore, frames: slice) -> np.ndarray:
         if inside.any():
             points[inside] = scan.trajectory(chunk)[shots[inside] - chunk.start]
             weights[inside] = scan.weights(chunk)[shots[inside] - chunk.start]
-    return sample_sums(kspace, points / np.array(scan.matrix, np.float32), weights)
+    return Survey.of(kspace, points / np.array(scan.matrix, np.float32), weights)

@@ -214,12 +214,12 @@ class Request:
         _check_frames(self.scan, scan, atoms.frames)
         rank = atoms.checked_rank(self.rank)
         fields = load_fields(atoms, scan.slices, scan.matrix, scan.geometry, **self.measured)
-        sums = survey_scan(scan, pool)
+        survey = survey_scan(scan, pool)
         if self.rank is None and atoms.compressed and not self.settings.paper_settings:
-            rank = suitable_rank(atoms.energy, sums, scan.frames, int(np.prod(scan.matrix)))
+            rank = suitable_rank(atoms.energy, survey, scan.frames, int(np.prod(scan.matrix)))
         shared = Workspace(scratch.child("run"))
         plan = Plan.make(scan, atoms, rank, self.settings, bool(fields.maps), shared, pool)
-        return _Prepared(scan, atoms, fields, plan, shared, float(sums[-1]))
+        return _Prepared(scan, atoms, fields, plan, shared, survey.edge_variance)
 
 
 @dataclass(frozen=True)

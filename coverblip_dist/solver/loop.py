@@ -3,6 +3,11 @@
 It minimises (y - Ax)ᴴW(y - Ax) with every voxel of x on the dictionary's cone. With H = AᴴWA and
 b = AᴴWy, the gradient is Hx - b. The loop sees scalars only: images are held by a `Problem`,
 which may work in this thread or on a hundred workers.
+
+The cone is not convex. A voxel on a distant wrong atom, as in another band of B0, leaves it only
+if a step carries it more than half way to the right one, and the paper's test seldom allows that.
+So the default begins with leaps: a long step and a short one, accepted together if the objective
+falls. Steps with momentum follow.
 """
 
 import math
@@ -17,8 +22,11 @@ PAPER_TOLERANCE = 1e-6
 STEP_MARGIN = 0.8
 STEP_GROWTH = 1.5
 MOST_REJECTIONS = 40
-# Settled: an iteration changes the predicted data by less than this share of the noise that
-# one value per voxel would fit.
+# A leap carries a lone wrong voxel this share of the way to its true signal.
+LEAP_SHARE = 0.9
+# Leaps end once one gains less than this many times `Measurements.fitted_noise`.
+LEAST_LEAP_GAIN = 2.0
+# Settled: an iteration changes the predicted data by less than this share of the same.
 SETTLED_SHARE = 0.03
 # Up to this rank an exact search costs little more than a loose one.
 EXACT_RANK = 16
@@ -74,6 +82,10 @@ class Measurements(NamedTuple):
         """Of one sample. All that the model leaves unexplained counts as noise."""
         return max(objective, MISFIT_FLOOR * self.energy) / self.weight_sum
 
+    def fitted_noise(self, objective: float) -> float:
+        """How much of the objective one free value per voxel would remove, were it all noise."""
+        return self.noise_variance(objective) * self.voxels * self.noise_gain / self.gain
+
 
 @dataclass(frozen=True)
 class State:
@@ -90,6 +102,7 @@ class State:
     objective: list[float] = field(default_factory=list)
     projections: int = 0
     evaluations: int = 0
+    leaping: bool = False
     settled: bool = False
     converged: bool = False
 
@@ -116,7 +129,12 @@ class Problem(Protocol):
 def solve(problem: Problem, scan: Measurements, settings: Settings, state: State) -> State:
     """Iterate from `state`, which is `State()` or a checkpoint, until the maps are final."""
     while not state.converged and len(state.objective) < settings.max_iterations:
-        iterate = _next_iteration if state.objective else _first_iteration
+        if not state.objective:
+            iterate = _first_iteration
+        elif state.leaping and len(state.objective) + 1 < settings.max_iterations:
+            iterate = _leap
+        else:
+            iterate = _next_iteration
         state = iterate(problem, scan, settings, state)
         problem.checkpoint(state)
     return state
@@ -128,10 +146,9 @@ def _first_iteration(
     """Template matching. The cone is closed under scaling, so one projection serves any step."""
     only = settings.max_iterations == 1
     trial = Trial(None, None, 0.0, 1.0, _epsilon(settings, only, True), settings.refine and only)
-    name, sums, evaluations = problem.attempt(trial)
-    state = replace(state, projections=1, evaluations=evaluations)
+    iterate, sums, state = _attempt(problem, state, trial)
     if sums.predicted <= 0 or sums.overlap <= 0:
-        return replace(state, current=Iterate(name), objective=[scan.energy], converged=True)
+        return replace(state, current=iterate, objective=[scan.energy], converged=True)
     limit = sums.size / sums.predicted
     if settings.paper_settings:
         accepted = 1 / scan.gain
@@ -144,11 +161,42 @@ def _first_iteration(
     objective = scan.energy - 2 * scale * sums.overlap + scale**2 * sums.predicted
     return replace(
         state,
-        current=Iterate(name, scale),
+        current=iterate._replace(scale=scale),
         step=step,
         response=1 / limit,
         objective=[max(objective, 0.0)],
+        leaping=not settings.paper_settings,
     )
+
+
+def _leap(problem: Problem, scan: Measurements, settings: Settings, state: State) -> State:
+    """A long step, then a short one that damps whatever the long one overshot."""
+    long_step = LEAP_SHARE / scan.gain
+    trial = _trial(scan, settings, state, long_step, 0, False)
+    halfway, long, state = _attempt(problem, state, trial)
+    step = min(state.step, STEP_MARGIN * long.step_limit, long_step / 2)
+    trial = _trial(scan, settings, state, step, 0, False)._replace(current=halfway)
+    iterate, short, state = _attempt(problem, state, trial)
+    step = min(step, STEP_MARGIN * short.step_limit)
+    gained = -(long.change + short.change)
+    if gained <= 0:
+        return replace(state, step=step, leaping=False)
+    objective = max(state.objective[-1] - gained, 0.0)
+    leaping = gained > LEAST_LEAP_GAIN * scan.fitted_noise(objective)
+    return replace(
+        state,
+        current=iterate,
+        step=step if leaping else STEP_MARGIN * min(short.step_limit, long_step),
+        objective=[*state.objective, objective],
+        leaping=leaping,
+    )
+
+
+def _attempt(problem: Problem, state: State, trial: Trial) -> tuple[Iterate, Sums, State]:
+    name, sums, evaluations = problem.attempt(trial)
+    evaluations += state.evaluations
+    state = replace(state, projections=state.projections + 1, evaluations=evaluations)
+    return Iterate(name), sums, state
 
 
 def _next_iteration(
@@ -159,14 +207,11 @@ def _next_iteration(
     step, streak = state.step, 0 if settings.paper_settings else state.streak
     for _ in range(MOST_REJECTIONS):
         trial = _trial(scan, settings, state, step, streak, final)
-        name, sums, evaluations = problem.attempt(trial)
-        state = replace(
-            state, projections=state.projections + 1, evaluations=state.evaluations + evaluations
-        )
-        limit = sums.moved / sums.curvature if sums.curvature > 0 else math.inf
+        iterate, sums, state = _attempt(problem, state, trial)
+        limit = sums.step_limit
         if step < limit and (sums.change < 0 or (settings.has_prior and sums.shift > 0)):
-            return _accepted(scan, settings, state, trial, Iterate(name), sums, limit, streak)
-        problem.discard(name)
+            return _accepted(scan, settings, state, trial, iterate, sums, streak)
+        problem.discard(iterate.name)
         if step >= limit:
             step = step / 2 if settings.paper_settings else STEP_MARGIN * limit
         elif trial.momentum:
@@ -212,7 +257,6 @@ def _accepted(
     trial: Trial,
     iterate: Iterate,
     sums: Sums,
-    limit: float,
     streak: int,
 ) -> State:
     objective = max(state.objective[-1] + sums.change, 0.0)
@@ -220,9 +264,8 @@ def _accepted(
         step = state.step
         slow = abs(sums.change) < PAPER_TOLERANCE * state.objective[-1]
     else:
-        step = min(STEP_GROWTH * trial.step, STEP_MARGIN * limit)
-        fitted_noise = scan.noise_variance(objective) * scan.voxels * scan.noise_gain / scan.gain
-        slow = sums.shift < SETTLED_SHARE * fitted_noise
+        step = min(STEP_GROWTH * trial.step, STEP_MARGIN * sums.step_limit)
+        slow = sums.shift < SETTLED_SHARE * scan.fitted_noise(objective)
     state = replace(
         state,
         current=iterate,

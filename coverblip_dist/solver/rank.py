@@ -1,5 +1,8 @@
 """How many of a dictionary's components a scan can tell from its noise."""
 
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
 import numpy as np
 
 FEWEST_COMPONENTS = 5
@@ -10,33 +13,52 @@ LEAST_SIGNAL_TO_NOISE = 0.25
 OUTER_SHARE = 0.05
 
 
-def sample_sums(kspace: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Per frame: yᴴWy, the sum of the weights, that of their squares, and the noise variance.
+class Survey(NamedTuple):
+    """What some frames show of a scan. The first three are means over frames.
 
-    The variance comes from the edge of k-space, where little signal is left; it errs high.
-
-    Args:
-        kspace: (frame, coil, sample).
-        points: (frame, sample, axis), as shares of the matrix.
-        weights: (frame, sample), 0 on padding.
+    Attributes:
+        energy: yᴴWy. weight_sum, square_sum: of the weights and of their squares.
+        edge_variance: a sample's power at the edge of k-space; the noise's is no more.
+        quiet_variance: the same in the quietest frames, which is nearer to the noise's.
     """
-    power = np.square(np.abs(kspace), dtype=np.float64).mean(axis=1)
-    weights, measured = weights.astype(np.float64), weights > 0
-    if not measured.any():
-        return np.zeros(4)
-    radius = np.linalg.norm(points, axis=-1)[measured]
-    outer = power[measured][radius >= np.quantile(radius, 1 - OUTER_SHARE)]
-    sums = [np.sum(weights * power) * kspace.shape[1], weights.sum(), np.square(weights).sum()]
-    # The median of an exponential distribution is ln 2 times its mean.
-    return np.array([*np.divide(sums, len(kspace)), np.median(outer) / np.log(2)])
+
+    energy: float
+    weight_sum: float
+    square_sum: float
+    edge_variance: float
+    quiet_variance: float
+
+    @classmethod
+    def of(cls, kspace: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Self:
+        """Survey (frame, coil, sample) data.
+
+        `points` (frame, sample, axis) are shares of the matrix; `weights` are 0 on padding.
+        """
+        power = np.square(np.abs(kspace), dtype=np.float64)
+        weights, measured = weights.astype(np.float64), weights > 0
+        if not measured.any():
+            return cls(0, 0, 0, 0, 0)
+        radius = np.where(measured, np.linalg.norm(points, axis=-1), -1)
+        outer = radius >= np.quantile(radius[measured], 1 - OUTER_SHARE)
+        edges = [frame[:, edge] for frame, edge in zip(power, outer, strict=True) if edge.any()]
+        # The median of an exponential distribution is ln 2 times its mean.
+        variances = np.array([np.median(edge) for edge in edges]) / np.log(2)
+        sums = np.sum(weights * power.sum(axis=1)), weights.sum(), np.square(weights).sum()
+        edge_variance = np.mean([edge.mean() for edge in edges])
+        return cls(*np.divide(sums, len(kspace)), edge_variance, np.quantile(variances, 0.1))
+
+    @classmethod
+    def combined(cls, parts: Sequence[Self]) -> Self:
+        quiet = min((part.quiet_variance for part in parts if part.quiet_variance), default=0)
+        return cls(*np.mean(parts, axis=0).tolist())._replace(quiet_variance=quiet)
 
 
-def suitable_rank(energy: np.ndarray, sums: np.ndarray, frames: int, voxels: int) -> int:
-    """The rank for (component,) shares of energy and a scan's mean `sample_sums`."""
-    signal, weight_sum, square_sum, variance = sums
-    if not variance * square_sum > 0:
+def suitable_rank(energy: np.ndarray, survey: Survey, frames: int, voxels: int) -> int:
+    """The rank for a dictionary whose (component,) shares of energy are `energy`."""
+    noise = voxels * survey.quiet_variance * survey.square_sum
+    if not noise > 0:
         return len(energy)
-    signal_to_noise = frames * signal * weight_sum / (voxels * variance * square_sum)
+    signal_to_noise = frames * survey.energy * survey.weight_sum / noise
     lost = np.cumsum(energy[::-1])[::-1]
     needed = (energy * signal_to_noise >= LEAST_SIGNAL_TO_NOISE) | (lost > MOST_ENERGY_LOST)
     last = int(np.flatnonzero(needed).max(initial=0))

@@ -30,6 +30,11 @@ class Sums(NamedTuple):
     predicted: float  # ⟨x', Hx'⟩
     overlap: float  # ⟨x', b⟩
 
+    @property
+    def step_limit(self) -> float:
+        """The paper's test accepts a step below this."""
+        return self.moved / self.curvature if self.curvature > 0 else np.inf
+
     @classmethod
     def total(cls, parts: Iterable[Self]) -> Self:
         return cls(*(float(sum(values)) for values in zip(*parts, strict=True)))
