@@ -67,7 +67,7 @@ class ScanOptions:
 
     def recipe(self) -> dict[str, Any]:
         """The options that are set. Arrays stay arrays; of `FILE:NAME`, only NAME is kept."""
-        recipe = {}
+        recipe: dict[str, Any] = {}
         for name, value in vars(self).items():
             if name in SIDE_FILES and isinstance(value, str | os.PathLike):
                 recipe[name] = {"variable": split_name(value)[1]}

@@ -137,7 +137,7 @@ def kept(row: np.void) -> slice:
     return slice(row["discard_pre"], max(0, row["samples"] - row["discard_post"]))
 
 
-def kept_lengths(table: np.ndarray) -> np.ndarray:
+def kept_lengths(table: np.ndarray | np.void) -> np.ndarray:
     return table["samples"] - table["discard_pre"] - table["discard_post"]
 
 

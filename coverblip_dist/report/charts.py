@@ -33,7 +33,7 @@ def signal_chart(example: Mapping[str, Any]) -> bytes:
     turn = np.exp(-0.5j * np.angle(np.sum(matched**2)))
     turn *= -1 if (matched * turn).real.sum() < 0 else 1
     measured, matched = measured * turn, matched * turn
-    parts = [("", np.real, "-")]
+    parts: list[tuple[str, Any, str]] = [("", np.real, "-")]
     if np.linalg.norm(matched.imag) > 0.05 * np.linalg.norm(matched):
         parts = [(", real", np.real, "-"), (", imaginary", np.imag, "--")]
     figure, axes = _chart("Frame", "Signal (a.u.)")

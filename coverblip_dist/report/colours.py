@@ -43,7 +43,7 @@ class Scale:
         share = (np.arange(LEVELS) + 0.5) / LEVELS
         if self.logarithmic:
             # Linear up to 1/e of the upper limit and logarithmic above, with no kink.
-            share = np.where(share < 1 / np.e, share * np.e / 2, 1 + np.log(share) / 2)
+            share = np.where(share < np.exp(-1), share * np.exp(1) / 2, 1 + np.log(share) / 2)
         return np.round(255 * Colormap(self.table)(share)[:, :3]).astype(np.uint8)
 
     def levels(self, values: np.ndarray) -> np.ndarray:

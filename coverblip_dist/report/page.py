@@ -61,7 +61,7 @@ def _panel(
 ) -> dict[str, Any]:
     scale = choose_scale(name, values[mask] if mask.any() else values, store.parameter_names)
     palette = np.vstack([np.zeros(3), scale.colours()])
-    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(scale.low, scale.high)
+    ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(scale.low, scale.high))
     percents = 100 * (ticks - scale.low) / (scale.high - scale.low)
     return {
         "name": name,

@@ -32,9 +32,9 @@ def draw_comparison(
         _colour_bar(figure, image, [top, middle], scale.unit, aspect=40)
         top.set_title(scale.title, color=INK, fontsize=15)
 
-        colours = Colormap("crameri:berlin").to_matplotlib()
+        diverging = Colormap("crameri:berlin").to_matplotlib()
         error = 100 * (found / expected - 1)
-        image = _show(bottom, error, colours, -ERROR_LIMIT_PERCENT, ERROR_LIMIT_PERCENT)
+        image = _show(bottom, error, diverging, -ERROR_LIMIT_PERCENT, ERROR_LIMIT_PERCENT)
         _colour_bar(figure, image, [bottom], "%", aspect=19)
         bottom.set_xlabel(f"mean {np.nanmean(abs(error)):.1f} %", color=INK, fontsize=11)
     for axes, label in zip(grid[:, 0], ("Truth", "Reconstruction", "Error"), strict=True):

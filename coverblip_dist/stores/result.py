@@ -21,6 +21,7 @@ class ResultStore(Store):
     geometry: `Geometry.to_json()`.
     parameter_ranges: {name: [lowest, highest]} of the dictionary.
     settings: {name: JSON value}; timings: {stage: seconds}; warnings: a list of sentences.
+    notes: the sentences of the scan store, on how the raw file was read.
     iterations, projections, distance_evaluations; objective, one value per accepted iteration.
     examples: a list of {slice, voxel, measured, matched, parameters}. The two signals are
         [real parts, imaginary parts] over the frames; parameters is {name: value}.
