@@ -285,7 +285,8 @@ class Imported:
 
     def _each_block(self, task: Callable[["Block"], Any], pool: Pool, label: str) -> list[Any]:
         blocks = self.file.blocks(block_atoms(self.frames))
-        here = pool if pool.in_process else Pool()
+        # Threads would each load their own copy of a file that cannot be read in parts.
+        here = pool if pool.in_process and not self.file.loaded_bytes else Pool()
         return here.map(task, blocks, label=label, task_bytes=2 * BLOCK_BYTES)
 
     def _read(self, block: "Block") -> np.ndarray:

@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.arrays import ArrayFile, LazyArray, find, open_array, open_arrays, pick
+from coverblip_dist.formats.arrays import (
+    ArrayFile,
+    LazyArray,
+    file_kind,
+    find,
+    open_array,
+    open_arrays,
+    pick,
+)
 from coverblip_dist.formats.dictionary_parameters import (
     checked,
     discovered,
@@ -31,11 +39,13 @@ class FingerprintFile:
     """Fingerprints (*atom axes, frame) whose atoms are numbered in C order.
 
     parameters: arrays that broadcast to the atom axes. notes: the choices made, as sentences.
+    loaded_bytes: the memory for a file that cannot be read in parts.
     """
 
     fingerprints: LazyArray
     parameters: dict[str, np.ndarray]
     notes: list[str]
+    loaded_bytes: int = 0
 
     @property
     def count(self) -> int:
@@ -67,7 +77,7 @@ class FingerprintFile:
         return len(range(shape[axis])[block[1][axis]]) * math.prod(shape[axis + 1 :])
 
     def read(self, block: Block) -> np.ndarray:
-        """(atom, frame) complex64. An atom that is NaN throughout marks a hole, and reads as zero."""
+        """(atom, frame) complex64. An atom that is all NaN marks a hole, and reads as zero."""
         with np.errstate(over="ignore"):
             atoms = np.array(self.fingerprints[block[1]], np.complex64, order="C")
         atoms = atoms.reshape(-1, atoms.shape[-1])
@@ -97,7 +107,9 @@ def open_fingerprints(
             raise InputError(whole.source, cause, "give an array of (atom, frame)")
         given = requested(arrays, parameters) if parameters else discovered(arrays, whole, notes)
         array, values = _arrange(arrays, array, given, explicit=bool(parameters))
-        yield FingerprintFile(array, checked(values, arrays.source, notes), notes)
+        # The type is not known before loading, so count on real doubles or complex singles.
+        loaded_bytes = 8 * whole.size * any(file_kind(path) == "mat" for path in arrays.files)
+        yield FingerprintFile(array, checked(values, arrays.source, notes), notes, loaded_bytes)
 
 
 def read_basis(source: Any) -> tuple[np.ndarray, str]:

@@ -51,6 +51,7 @@ def discovered(
 def checked(given: dict[str, np.ndarray], source: str, notes: list[str]) -> dict[str, np.ndarray]:
     """Finite real values under this program's names and units."""
     parameters: dict[str, np.ndarray] = {}
+    guessed = set()
     for name, values in given.items():
         if values.dtype.kind not in "iuf" or not (np.abs(values) < np.float64(1e38)).all():
             cause = f"{name} holds NaN, infinite or non-real values"
@@ -63,6 +64,11 @@ def checked(given: dict[str, np.ndarray], source: str, notes: list[str]) -> dict
         if own_name != name or factor != 1:
             notes.append(f"{own_name} is {name}{f' times {factor:g}' if factor != 1 else ''}.")
         parameters[own_name] = values * factor
+        if own_name in ("t1_ms", "t2_ms") and not name.lower().endswith(("ms", "_s")):
+            guessed.add(factor)
+    if len(guessed) > 1:
+        remedy = "state the units in the names, as in --parameter t1_s=T1 --parameter t2_ms=T2"
+        raise InputError(source, "T1 and T2 seem to be in different units", remedy)
     return parameters
 
 
@@ -96,7 +102,10 @@ def _standardised(name: str, values: np.ndarray, source: str) -> tuple[str, floa
     largest = float(np.abs(values).max())
     remedy = "state the unit in the name, as in --parameter "
     if quantity == "b1":
-        return "b1", 0.01 if 20 <= largest <= 300 else 1.0
+        if largest > 5 and not 20 <= largest <= 300:
+            cause = f"{name} reaches {largest:g}, which is neither a factor nor in percent"
+            raise InputError(source, cause, "scale it so that 1 is the nominal flip angle")
+        return "b1", 0.01 if largest > 5 else 1.0
     if quantity == "b0":
         if unit != "hz" and 0 < largest <= 1:
             cause = f"{name} reaches {largest:g}, which is not plainly in Hz"
@@ -106,6 +115,9 @@ def _standardised(name: str, values: np.ndarray, source: str) -> tuple[str, floa
     if unit == "ms" and quantity == "t1" and largest < 10:
         cause = f"{name} reaches only {largest:g}, as if it were in seconds"
         raise InputError(source, cause, "convert it to milliseconds, or name it t1_s")
+    if unit == "s" and largest >= 100:
+        cause = f"{name} reaches {largest:g}, as if it were in milliseconds"
+        raise InputError(source, cause, f"{remedy}{quantity}_ms={name}")
     if unit not in ("ms", "s") and seconds_up_to < largest < ms_from:
         cause = f"{name} reaches {largest:g}, which could be seconds or milliseconds"
         raise InputError(source, cause, f"{remedy}{quantity}_ms={name} or {quantity}_s={name}")

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 from coverblip_dist.cluster.dictionary_build import build, is_planned, save_plan
 from coverblip_dist.cluster.dictionary_plan import GivenBasis, Plan, make_plan
-from coverblip_dist.cluster.dictionary_sources import Imported, Simulated, Source
+from coverblip_dist.cluster.dictionary_sources import BLOCK_BYTES, Imported, Simulated, Source
 from coverblip_dist.cluster.pool import Pool, connect
 from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import InputError
@@ -152,6 +152,9 @@ def require_table(source: Source, pool: Pool) -> None:
     if isinstance(source, Imported):
         table_bytes = source.count * (12 * len(source.names) + 8)
         pool.require(2 * table_bytes, source.label, f"the parameters of {source.count:,} atoms")
+        if loaded_bytes := source.file.loaded_bytes:
+            what = "a MATLAB array, which is loaded whole unless it was saved with -v7.3,"
+            pool.require(loaded_bytes + 2 * table_bytes + BLOCK_BYTES, source.label, what)
 
 
 @dataclass
