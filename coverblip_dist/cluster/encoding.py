@@ -60,11 +60,6 @@ class Encoding:
         """The most that one slice's workspace holds in pieces that are yet to be summed."""
         return max(self._back_projection.piece_bytes, self._operator.piece_bytes)
 
-    @property
-    def scratch_bytes(self) -> int:
-        """The disk space for the kernel and for one slice's pieces."""
-        return self._operator.kernel_bytes + self.piece_bytes
-
     def describe(self) -> dict[str, Any]:
         """The plan, for people to read."""
         return {

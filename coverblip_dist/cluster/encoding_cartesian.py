@@ -71,7 +71,7 @@ class CartesianOperator:
         self._known = False
         self.kernel_bytes = 0
         reading_bytes = 100 * scan.shot_chunk * scan.samples
-        self._pattern_bytes = 6 * problem.image_bytes + reading_bytes
+        self._pattern_bytes = 8 * problem.image_bytes + reading_bytes
         self.least_bytes: int = max(self.least_bytes, self._pattern_bytes)
 
     def _adopt(self, cut: _Cut) -> None:
@@ -87,18 +87,22 @@ class CartesianOperator:
 
     def prepare(self, pool: Pool) -> None:
         if not self._problem.shared.has(SUMMARY):
-            pool.map(self._find_pattern, [None], task_bytes=self._pattern_bytes)
+            pool.map(self._find_pattern, [pool.memory_bytes], task_bytes=self._pattern_bytes)
         what = f"this sampling pattern at rank {self._problem.rank}"
         pool.require(self._true_cut().least_bytes, self._problem.scan.folder, what)
 
-    def _find_pattern(self, _: None) -> None:
+    def _find_pattern(self, memory_bytes: int) -> None:
         scan, shared = self._problem.scan, self._problem.shared
 
         def read_shots() -> Iterator[Shots]:
             for shots in spans(scan.shots, scan.shot_chunk):
                 yield shots.start, scan.trajectory(shots), scan.weights(shots)
 
-        pattern = find_pattern(scan.matrix, read_shots, scan.shot_of_frame)
+        def require(lists_bytes: int) -> None:
+            what = "this sampling pattern"
+            Pool(memory_bytes).require(self._pattern_bytes + lists_bytes, scan.folder, what)
+
+        pattern = find_pattern(scan.matrix, read_shots, scan.shot_of_frame, require)
         for name, array in pattern._asdict().items():
             shared.put(f"pattern/{name}", array)
         sizes = zip(pattern.classes.shape, scan.matrix, strict=True)

@@ -104,7 +104,7 @@ class BackProjection:
                 kspace = scan.kspace(slice_index, run, slice(first, first + scan.coil_chunk))
                 for offset in range(kspace.shape[1]):
                     coil = slice(first + offset, first + offset + 1)
-                    values = np.require(kspace[:, offset], requirements="CW")
+                    values = np.require(kspace[:, offset], requirements=["C", "W"])
                     energy += frames.weigh(values)
                     sampling.add_adjoint(values, scan.coil_maps(slice_index, coil)[0], field)
                 del kspace, values

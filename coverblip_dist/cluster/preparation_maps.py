@@ -20,6 +20,7 @@ from coverblip_dist.stores.scan import ScanStore, spans
 from coverblip_dist.stores.workspace import Workspace
 
 POOR_FIT = 0.1  # of the coil images' energy left unexplained
+MOST_SAMPLES = 1_500_000  # of the centre; more would add nothing to maps this smooth
 GIVE_MAPS = "give measured maps with --coil-maps"
 
 
@@ -68,9 +69,11 @@ def _find_centre(scan: ScanStore, workspace: Workspace, pool: Pool) -> dict[str,
     task_bytes = 64 * scan.shot_chunk * scan.samples
     select = partial(_select, scan, workspace)
     count = sum(run_step(pool, workspace, "Central samples", select, chunks, task_bytes))
+    thin = partial(_thin, workspace, MOST_SAMPLES / max(1, count))
+    count = sum(run_step(pool, workspace, "Thinning samples", thin, chunks, task_bytes))
     pool.require(96 * count, scan.folder, "the centre of k-space")
     points, places = (
-        np.concatenate([workspace.get(f"{name}/{shots.start}") for shots in chunks])
+        np.concatenate([workspace.get(f"thinned/{name}/{shots.start}") for shots in chunks])
         for name in ("points", "places")
     )
     filled = sensitivities.filled_radius(scan.matrix, points)
@@ -85,7 +88,7 @@ def _find_centre(scan: ScanStore, workspace: Workspace, pool: Pool) -> dict[str,
     return summary
 
 
-def _within(points: np.ndarray, radius: int) -> np.ndarray:
+def _within(points: np.ndarray, radius: float) -> np.ndarray:
     return np.flatnonzero(np.einsum("sa,sa->s", points, points) < radius**2)
 
 
@@ -96,6 +99,16 @@ def _select(scan: ScanStore, workspace: Workspace, shots: slice) -> int:
     workspace.put(f"points/{shots.start}", points.take(places, axis=0))
     workspace.put(f"places/{shots.start}", places + shots.start * scan.samples)
     return len(places)
+
+
+def _thin(workspace: Workspace, share: float, shots: slice) -> int:
+    """Keep this share of the central samples, and all those that give the time course."""
+    points, places = (workspace.get(f"{name}/{shots.start}") for name in ("points", "places"))
+    kept = np.random.default_rng(shots.start).random(len(places)) < share
+    kept[_within(points, sensitivities.COURSE_RADIUS + sensitivities.OFF_CENTRE)] = True
+    workspace.put(f"thinned/points/{shots.start}", points[kept])
+    workspace.put(f"thinned/places/{shots.start}", places[kept])
+    return int(kept.sum())
 
 
 def _runs(scan: ScanStore, places: np.ndarray) -> list[slice]:

@@ -19,6 +19,7 @@ Shots = tuple[int, np.ndarray, np.ndarray]
 
 # Multiplications from which a matrix product repays a call from Python.
 LEAST_PRODUCT = 20_000
+ENTRY_BYTES = 44  # for each frame of each class, while they are gathered and sorted
 
 
 class Pattern(NamedTuple):
@@ -35,17 +36,25 @@ class Pattern(NamedTuple):
 
 
 def find_pattern(
-    matrix: Sequence[int], read_shots: Callable[[], Iterable[Shots]], shot_of_frame: np.ndarray
+    matrix: Sequence[int],
+    read_shots: Callable[[], Iterable[Shots]],
+    shot_of_frame: np.ndarray,
+    require: Callable[[int], None],
 ) -> Pattern:
-    """Reads the shots twice, holding only some at a time."""
+    """Reads the shots twice, holding only some at a time.
+
+    `require` is told the bytes that the classes' lists will take, before they are made.
+    """
     # A point's signature is the sum of a 64-bit hash of each shot and weight that it meets.
     signatures = np.zeros(math.prod(matrix), np.uint64)
+    visits = np.zeros(len(signatures), np.intp)
+    repeats = np.bincount(shot_of_frame)
     for first, points, weights in read_shots():
         shots = np.arange(first, first + len(weights), dtype=np.uint64)[:, None]
         keys = shots << np.uint64(32) | np.ascontiguousarray(weights, np.float32).view(np.uint32)
-        np.add.at(
-            signatures, grid_index(matrix, points).ravel(), (_hash(keys) * (weights > 0)).ravel()
-        )
+        index, taken = grid_index(matrix, points).ravel(), weights > 0
+        np.add.at(signatures, index, (_hash(keys) * taken).ravel())
+        np.add.at(visits, index, (repeats[shots] * taken).ravel())
     signatures = signatures.reshape(matrix)
     for axis in range(len(matrix)):
         if (signatures == signatures.take([0], axis)).all():
@@ -54,6 +63,7 @@ def find_pattern(
 
     class_of_example = np.full(matrix, -1, np.int32)
     class_of_example[np.unravel_index(examples, signatures.shape)] = np.arange(len(examples))
+    require(ENTRY_BYTES * int(visits[class_of_example.ravel() >= 0].sum()))
     met = []
     for first, points, weights in read_shots():
         found = class_of_example.ravel()[grid_index(matrix, points)]

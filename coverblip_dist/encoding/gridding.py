@@ -82,7 +82,7 @@ class Points:
             raise ValueError(f"points of shape {points.shape} for a matrix {gridding.matrix}")
         self.shape = (len(shot_of_frame), samples)
         self._layout = gridding.layout(span or gridding.matrix)
-        self._points = np.require(points, np.float32, "CW").reshape(-1, axes)
+        self._points = np.require(points, np.float32, ["C", "W"]).reshape(-1, axes)
         self._order = spreading.sorted_order(self._points, self._layout)
         self._shot_of_frame = shot_of_frame
 
@@ -112,7 +112,7 @@ class Grid:
 
     def add(self, points: Points, kspace: np.ndarray, factors: np.ndarray) -> None:
         """Spread `kspace` (frame, sample), times `factors` (frame, channel) in each channel."""
-        self._exchange(points, np.require(kspace, np.complex64, "CW"), factors, True)
+        self._exchange(points, np.require(kspace, np.complex64, ["C", "W"]), factors, True)
 
     def images(self) -> np.ndarray:
         """(*matrix, channel): the adjoint transform of all that was added, in the grid's place."""
@@ -156,7 +156,7 @@ class Grid:
         return self._grid[tuple(slice(size) for size in sizes)]
 
     def _pieces(self, axis: int) -> Iterator[tuple[np.ndarray, tuple, tuple, np.ndarray]]:
-        """Bundles of lines along an axis, with indices (voxels, cells) of the image's two halves."""
+        """Bundles of lines along an axis, indices (voxels, cells) of two halves, and factors."""
         part, size = self._corner(axis + 1), self._gridding.matrix[axis]
         half, lead = size // 2, [slice(None)] * axis
         before = (*lead, slice(half)), (*lead, slice(self._cells[axis] - half, None))

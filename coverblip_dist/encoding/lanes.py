@@ -15,12 +15,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
 RADICES = (2, 3, 4, 5, 7, 8)
+
+intrinsic: Any = extending.intrinsic  # numba's annotation counts the typing context as an argument
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])

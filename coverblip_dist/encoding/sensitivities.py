@@ -13,6 +13,7 @@ from coverblip_dist.encoding.density import density_weights
 
 SMALLEST_RADIUS = 6  # cycles per field of view; coil maps themselves reach about this far
 FILLED = 0.7  # a spiral at the Nyquist limit hits about 0.9 of the cells, twofold undersampling 0.5
+COURSE_RADIUS = 1  # every shot must come this near the centre to give a time course
 OFF_CENTRE = 0.25  # cycles per field of view within which a sample counts as the centre
 # Gaussian widths, as shares of the field of view.
 PHASE_WIDTH = 0.15
@@ -53,7 +54,7 @@ def centre_shares(points: np.ndarray, shots: np.ndarray, shot_count: int) -> np.
     radii = np.linalg.norm(points, axis=1)
     nearest = np.full(shot_count, np.inf, radii.dtype)
     np.minimum.at(nearest, shots, radii)
-    if nearest.max() > 1:
+    if nearest.max() > COURSE_RADIUS:
         return None
     chosen = radii <= nearest[shots] + OFF_CENTRE / 2
     shares = chosen / np.bincount(shots, chosen)[shots]

@@ -76,8 +76,9 @@ def open_or_import_scan(
         scan = _open_store(source, options)
     else:
         reading, settings = _split(options)
-        lend = partial(nullcontext, pool)
-        scan = _import(source, folder, reading, settings, lend, False, expected_frames)
+        scan = _import(
+            source, folder, reading, settings, lambda: nullcontext(pool), False, expected_frames
+        )
     if expected_frames not in (None, scan.frames):
         cause = f"the scan has {scan.frames} frames, but the dictionary has {expected_frames}"
         raise InputError(scan.folder, cause, "use the schedule that this scan was acquired with")

@@ -148,12 +148,11 @@ class ScanStore(Store):
         coils: int,
         samples: int,
         shot_of_frame: np.ndarray,
-        scratch_bytes: int = 0,
     ) -> None:
         """Refuse, before anything is written, a scan for which the disk has no room."""
         signals = 8 * slices * coils * (len(shot_of_frame) * samples + prod(matrix))
         sampling = 4 * (len(matrix) + 2) * (int(shot_of_frame.max()) + 1) * samples
-        needed, free = signals + sampling + scratch_bytes, self.folder.free_bytes()
+        needed, free = signals + sampling, self.folder.free_bytes()
         if free is not None and needed > free:
             cause = f"the scan needs {format_size(needed)} and {format_size(free)} are free"
             raise InputError(self.folder, cause, "make room, or choose another disk")

@@ -10,6 +10,7 @@ from coverblip_dist.cluster.encoding_direct import DirectOperator
 from coverblip_dist.cluster.encoding_toeplitz import ToeplitzOperator
 from coverblip_dist.cluster.pool import Pool, connect, usable_bytes
 from coverblip_dist.cluster.settings import Cluster
+from coverblip_dist.errors import InputError
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.sizes import GIB
 from coverblip_dist.stores import scan as scan_store
@@ -142,6 +143,11 @@ def test_high_ranks_use_no_kernel(tmp_path):
     run = Run(scan, tmp_path)
     assert run.encoding.describe()["operator"] == "direct NUFFT"
     assert_matches_fourier_sums(run, scan)
+
+
+def test_a_pattern_beyond_the_memory_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"sampling pattern.*would do"):
+        Run(small_scan((15, 18), "grid"), tmp_path, pool=Pool(2**15))
 
 
 def test_workers_give_the_bits_of_one_thread(tmp_path):

@@ -12,7 +12,10 @@ def pattern_of(scan):
     def read_shots():
         return [(n, scan.points[n : n + 2], scan.weights[n : n + 2]) for n in (0, 2)]
 
-    return find_pattern(scan.matrix, read_shots, scan.shot_of_frame)
+    required = []
+    pattern = find_pattern(scan.matrix, read_shots, scan.shot_of_frame, required.append)
+    assert required == [cartesian.ENTRY_BYTES * len(pattern.frames)]
+    return pattern
 
 
 @pytest.mark.parametrize(("matrix", "pattern"), [((7, 10), "grid"), ((9, 6), 0), ((5, 7, 6), 2)])

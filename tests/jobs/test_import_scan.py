@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 
-from coverblip_dist.cluster import preparation_source, preparation_weights, steps
+from coverblip_dist.cluster import preparation_maps, preparation_source, preparation_weights, steps
 from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import InputError
 from coverblip_dist.jobs.import_scan import import_scan
@@ -141,6 +141,14 @@ def test_estimated_maps_are_the_true_ones_up_to_a_smooth_phase(imported, matrix,
 def test_estimated_maps_do_not_depend_on_the_scale_of_the_data(imported, radial, scale):
     scaled = imported({**radial, "kspace": radial["kspace"] * np.float32(scale)}, "scaled")
     assert map_errors(scaled.coil_maps(0), imported(radial).coil_maps(0)).max() < 2e-3
+
+
+def test_a_share_of_the_central_samples_gives_the_maps_too(imported, radial, monkeypatch):
+    whole = imported(radial).coil_maps(0)
+    monkeypatch.setattr(preparation_maps, "MOST_SAMPLES", 3000)
+    thinned = imported(radial, "thinned").coil_maps(0)
+    assert not np.array_equal(thinned, whole)
+    assert map_errors(thinned, smooth_coils(MATRIX, 4)).mean() < 1.5 * MAP_ERROR
 
 
 def test_each_slice_gets_its_own_maps_and_an_empty_one_does_no_harm(imported, radial):
