@@ -140,9 +140,10 @@ def dictionary_warnings(
             share = len({probe for shard in found for probe in shard["probes"]}) / probes
             first, second = sorted(found[0]["example"])
             warnings.append(
-                f"The sequence{rank} cannot tell some atoms apart: about {max(share, 0.01):.0%} have "
-                f"a duplicate, up to phase, with another {name}, such as {first:g} and {second:g}. "
-                "A voxel may get either value; `coverblip edit --remove` narrows the grid."
+                f"The sequence{rank} cannot tell some atoms apart: about {max(share, 0.01):.0%} "
+                f"have a duplicate, up to phase, with another {name}, such as {first:g} and "
+                f"{second:g}. A voxel may get either value; `coverblip edit --remove` narrows "
+                "the grid."
             )
     if zeros := sum(shard["zero_atoms"] for shard in shards):
         warnings.append(f"{zeros:,} atoms have no signal, and are never matched.")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -99,7 +99,7 @@ class Editor:
         task = partial(_change_shard, store, self.workspace, self.remove)
         made = pool.map(task, changed, label="Changing shards", task_bytes=task_bytes)
         new = {shard["name"]: shard for shard in made}
-        shards = [new.get(name, change.old) for name, change in left]
+        shards = [new.get(name) or cast(Shard, change.old) for name, change in left]
         return {**store.shard_attributes(shards), "compression": self.losses}
 
     def warnings(self) -> list[str]:
@@ -184,7 +184,7 @@ def _is_wanted(
     """(atom,) whether a row is neither in the dictionary already nor to be removed."""
     wanted, keys = ~any_holds(remove, table), _keys(table)
     for shard in store.shards:
-        low, high = np.float32(shard["ranges"]).T
+        low, high = np.array(shard["ranges"], np.float32).T
         rows = np.flatnonzero(wanted & ((low <= table) & (table <= high)).all(axis=1))
         if len(rows):
             load = partial(_sorted_keys, store, shard)

@@ -184,14 +184,14 @@ def cut_into_boxes(
             return [(box, count)] if count else []
         pieces = math.ceil(count / (_FILL * most_atoms))
         options = []
-        for axis in np.flatnonzero(lengths >= min(2 * _LEAST_LEVELS, lengths.max())):
+        for axis in np.flatnonzero(lengths >= min(2 * _LEAST_LEVELS, lengths.max())).tolist():
             (start, stop), margin = box[axis], min(_LEAST_LEVELS, lengths[axis] // 2)
             among = places[members, axis] if len(members) >= 16 else np.arange(start, stop)
             at = np.quantile(among + 0.5, pieces // 2 / pieces)
             at = int(np.clip(round(at), start + margin, stop - margin))
             below = places[members, axis] < at
             contrast = _contrast(leading[members[below]], leading[members[~below]])
-            options.append((contrast, lengths[axis], int(axis), at))
+            options.append((contrast, lengths[axis], axis, at))
         _, _, axis, at = max(options)
         below = places[members, axis] < at
         return [

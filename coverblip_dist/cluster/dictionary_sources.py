@@ -170,7 +170,8 @@ class Simulated:
         if pieces <= 1:
             return [grid] * pieces
         axis = next(axis for axis, (start, stop) in enumerate(box) if stop - start > 1)
-        cuts = np.unique(np.linspace(*box[axis], min(pieces, 2**16) + 1).round().astype(int))
+        start, stop = box[axis]
+        cuts = np.unique(np.linspace(start, stop, min(pieces, 2**16) + 1).round().astype(int))
         spans = zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True)
         return [
             block

@@ -92,8 +92,16 @@ class Matcher:
             voxels = voxels * self._phases.conj()
             if covariance is not None:
                 covariance = self._phases.conj()[:, None] * covariance * self._phases
-        search = {"method": self.method, "epsilon": epsilon, "real_pd": self.real_pd}
-        finish = {"real_pd": self.real_pd, "refine": refine, "covariance": covariance}
+        search: dict[str, Any] = {
+            "method": self.method,
+            "epsilon": epsilon,
+            "real_pd": self.real_pd,
+        }
+        finish: dict[str, Any] = {
+            "real_pd": self.real_pd,
+            "refine": refine,
+            "covariance": covariance,
+        }
         if len(self._shards) == 1:
             atoms = self.shard(0)
             found = atoms.search(voxels, start=start, fixed=fixed, effort=effort, **search)

@@ -74,7 +74,7 @@ class FingerprintFile:
     def block_size(self, block: Block) -> int:
         """The number of atoms in a block."""
         shape, axis = self.fingerprints.shape[:-1], len(block[1]) - 1
-        return len(range(shape[axis])[block[1][axis]]) * math.prod(shape[axis + 1 :])
+        return len(range(*block[1][axis].indices(shape[axis]))) * math.prod(shape[axis + 1 :])
 
     def read(self, block: Block) -> np.ndarray:
         """(atom, frame) complex64. An atom that is all NaN marks a hole, and reads as zero."""

@@ -41,7 +41,8 @@ class Router:
         self._unbounded = np.unique(shard[np.isinf(radius)])
         # The ball's number goes through the build in two halves, which single precision holds.
         self.centres = AtomSet.build(rows, np.stack(np.divmod(np.arange(len(rows)), 2**16), axis=1))
-        order = self.centres.parameters.astype(np.int64) @ [2**16, 1]
+        high, low = self.centres.parameters.astype(np.int64).T
+        order = 2**16 * high + low
         self.shard, self.atom = shard[order], np.concatenate(atoms)[order]
         self._radius = np.where(np.isin(self.shard, self._unbounded), 0, radius[order])
         self._unit = read_only(self.centres.unit, np.complex64)

@@ -12,7 +12,7 @@ _RANGE_DIFFERENCE = 0.02  # of the range, for one that is not
 
 
 class Probes(NamedTuple):
-    """A random sample of a dictionary: unit (probe, component) and parameters (probe, parameter)."""
+    """Random atoms of a dictionary: unit (probe, component) and parameters (probe, parameter)."""
 
     unit: np.ndarray
     parameters: np.ndarray
@@ -32,7 +32,8 @@ def find_twins(
     keys, wanted = np.abs(unit @ directions), np.abs(probes.unit @ directions)
     order = np.argsort(keys[:, 0])
     keys = keys[order]
-    windows = np.searchsorted(keys[:, 0], wanted[:, :1] + np.float32([-1, 1]) * TWIN_DISTANCE)
+    sides = np.array([-TWIN_DISTANCE, TWIN_DISTANCE], np.float32)
+    windows = np.searchsorted(keys[:, 0], wanted[:, :1] + sides)
     found: list[dict[str, Any]] = [{"probes": [], "example": None} for _ in ranges]
     for probe, (first, last) in enumerate(windows):
         gaps = np.abs(keys[first:last] - wanted[probe]).max(axis=1)

@@ -12,7 +12,7 @@ import numpy as np
 
 DEFAULT_LOSS = 1e-5
 DEFAULT_RANK_LIMIT = 200
-# The atoms of a narrow grid nearly coincide, so what tells them apart is a tiny share of the energy.
+# The atoms of a narrow grid nearly coincide, so a tiny share of the energy tells them apart.
 _LOSS_OF_DIFFERENCES = 1e-3
 _ROUNDING = 1e-10  # a share of an atom's energy that single precision can explain
 _SPARE_COMPONENTS = 64

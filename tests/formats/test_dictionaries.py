@@ -14,7 +14,7 @@ from tests.support.matching import FRAMES, bssfp, grid, leading_basis, noise, ta
 
 AXES = {
     "t1_ms": np.arange(400.0, 1700, 200),
-    "t2_ms": np.arange(40.0, 130, 20),
+    "t2_ms": np.arange(40, 130, 20),
     "b0_hz": [-4, 2, 7],
 }
 T1, T2, B0 = AXES.values()
@@ -235,7 +235,8 @@ def test_a_real_scan_against_its_authors_dictionary(public_data, tmp_path, cover
     maps = match(
         images.transpose(2, 3, 0, 1), tmp_path / "d", tmp_path / "r", axes="slice,frame,x,y"
     )
-    for name, file in (("t1_ms", "sphereD170goldStdT1.mat"), ("t2_ms", "sphereD170goldStdT2.mat")):
+    for name in ("t1_ms", "t2_ms"):
+        file = f"sphereD170goldStd{name[:2].upper()}.mat"
         (reference,) = (v for k, v in scipy.io.loadmat(folder / file).items() if k[0] != "_")
         medians = np.median(maps[name][:, 22:42, 22:42], axis=(1, 2))
         np.testing.assert_allclose(medians, np.median(reference[22:42, 22:42]), rtol=0.1)

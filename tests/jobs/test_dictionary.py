@@ -76,7 +76,7 @@ def test_the_chosen_rank_is_the_least_that_keeps_the_energy(tmp_path, energy):
 @pytest.mark.parametrize("rank", [3, None])
 def test_a_complex_dictionary_of_rank_3_with_a_mean_loses_nothing(tmp_path, rank):
     random = np.random.default_rng(0)
-    atoms = (noise(random, (300, 3)) + [4, 2j, 1]) @ noise(random, (3, 31))
+    atoms = (noise(random, (300, 3)) + np.array([4, 2j, 1])) @ noise(random, (3, 31))
     made = dictionary({"fingerprints": atoms, "k": np.arange(300)}, tmp_path / "d", rank=rank)
     assert info(made)["rank"] == 3
     np.testing.assert_allclose(content(made)[0], atoms, atol=2e-5)
