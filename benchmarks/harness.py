@@ -42,6 +42,22 @@ def output(name: str) -> Path:
     return OUTPUT / name
 
 
+def dictionary(name: str, rank: int | str | None = None) -> Path:
+    """The store of a case's dictionary, made on first use."""
+    target = output("stores") / f"{name}-dictionary-{rank or 'default'}.zarr"
+    flags = ["--rank", rank] if rank else []
+    coverblip("dictionary", case(name) / "dictionary.toml", target, *flags)
+    return target
+
+
+def scan(name: str, estimated: bool = False) -> Path:
+    """The store of a case's scan, with estimated or true coil maps, made on first use."""
+    target = output("stores") / f"{name}-{'estimated' if estimated else 'given'}.zarr"
+    flags = [] if estimated else ["--coil-maps", case(name) / "coil_maps.npy"]
+    coverblip("import", case(name) / "scan.npz", target, *flags)
+    return target
+
+
 def timed(*command: object, environment: dict[str, str] | None = None) -> Run:
     """Run a command, sampling the resident memory of it and its children."""
     peak = total_peak = 0

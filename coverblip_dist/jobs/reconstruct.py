@@ -208,7 +208,10 @@ class Request:
         scan = open_or_import_scan(
             self.scan, scratch.child("scan"), pool, expected_frames=frames, **self.import_options
         )
-        _check_frames(self.scan, scan, frames or scan.frames)
+        _check_frames(self.scan, scan, frames)
+        if self.settings.pd == "real" and scan.attributes.get("coil_maps") == "estimated":
+            cause = "needs the phase of the coils, which estimated coil maps leave open"
+            raise InputError("--pd real", cause, "leave it out, or import with --coil-maps")
         folder = scratch.child("dictionary")
         atoms = open_or_build_dictionary(self.dictionary, folder, pool, rank=self.rank)
         _check_frames(self.scan, scan, atoms.frames)

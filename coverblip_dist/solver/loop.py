@@ -24,10 +24,14 @@ STEP_GROWTH = 1.5
 MOST_REJECTIONS = 40
 # A leap carries a lone wrong voxel this share of the way to its true signal.
 LEAP_SHARE = 0.9
+# One short step cannot make up for a long one that is more times over the paper's limit.
+MOST_OVERSHOOT = 3.0
 # Leaps end once one gains less than this many times `Measurements.fitted_noise`.
 LEAST_LEAP_GAIN = 2.0
-# Settled: an iteration changes the predicted data by less than this share of the same.
+# Settled: a step of full length would change the predicted data by less than this share of the
+# same, or by less than can be seen in a map (0.05 % of their size).
 SETTLED_SHARE = 0.03
+UNSEEN = 0.0005**2
 # Up to this rank an exact search costs little more than a loose one.
 EXACT_RANK = 16
 LOOSE_EPSILON = 0.8
@@ -175,6 +179,8 @@ def _leap(problem: Problem, scan: Measurements, settings: Settings, state: State
     trial = _trial(scan, settings, state, long_step, 0, False)
     halfway, long, state = _attempt(problem, state, trial)
     step = min(state.step, STEP_MARGIN * long.step_limit, long_step / 2)
+    if long_step > MOST_OVERSHOOT * long.step_limit:
+        return replace(state, step=step, leaping=False)
     trial = _trial(scan, settings, state, step, 0, False)._replace(current=halfway)
     iterate, short, state = _attempt(problem, state, trial)
     step = min(step, STEP_MARGIN * short.step_limit)
@@ -265,7 +271,8 @@ def _accepted(
         slow = abs(sums.change) < PAPER_TOLERANCE * state.objective[-1]
     else:
         step = min(STEP_GROWTH * trial.step, STEP_MARGIN * sums.step_limit)
-        slow = sums.shift < SETTLED_SHARE * scan.fitted_noise(objective)
+        full_shift = sums.shift / min(1.0, trial.step * scan.gain) ** 2
+        slow = full_shift < SETTLED_SHARE * scan.fitted_noise(objective) + UNSEEN * scan.energy
     state = replace(
         state,
         current=iterate,
