@@ -64,3 +64,12 @@ def processes(tmp_path_factory):
 
     with Processes(tmp_path_factory.mktemp("processes")) as started:
         yield started
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """A new bucket, at `s3.url`, in a mock of S3 on loopback."""
+    from tests.support.s3 import S3
+
+    with S3(monkeypatch) as server:
+        yield server

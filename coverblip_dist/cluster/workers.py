@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -39,7 +40,7 @@ class WorkerPool(Pool):
 
     def __init__(self, client: Client, limit_bytes: int | None) -> None:
         workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
-        limits = [worker["memory_limit"] for worker in workers] + [limit_bytes]
+        limits = [*client.run(_working_limit, on_error="ignore").values(), limit_bytes]
         super().__init__(usable_bytes(min(filter(None, limits), default=machine_bytes())))
         self.processes = max(1, len(workers))
         self.slots = max(1, sum(worker["nthreads"] for worker in workers))
@@ -57,13 +58,12 @@ class WorkerPool(Pool):
             try:
                 # Collected as they come, so that a worker's death loses no finished task.
                 outcomes = {}
-                finished = as_completed(futures, loop=self._client.loop, with_results=True)
-                for future, outcome in finished:
-                    if isinstance(outcome, CancelledError):
-                        raise outcome
-                    outcomes[future.key] = outcome
-                    future.release()
-                    tick()
+                # Not `with_results`, which waits for ever once fetching a result has failed.
+                for batch in as_completed(futures, loop=self._client.loop).batches():
+                    for future, outcome in zip(batch, self._client.gather(batch), strict=True):
+                        outcomes[future.key] = outcome
+                        future.release()
+                        tick()
             except BaseException:
                 if self._client.status == "running":
                     self._client.cancel(futures)
@@ -87,6 +87,17 @@ class WorkerPool(Pool):
                 f"A worker does not see {path}. Keep the stores on a disk that all machines "
                 "mount at the same path, or on S3."
             ) from None
+
+
+def _working_limit(dask_worker: Any) -> int:
+    """A worker's memory limit, or where it would pause, never to wake; 0 if it has none."""
+    memory = dask_worker.memory_manager
+    return int((memory.memory_limit or 0) * (memory.memory_pause_fraction or 1))
+
+
+def dask_setup(_worker: Any) -> None:
+    """Dask calls this in each local worker. Ctrl-C reaches them too, but is the driver's matter."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _key(name: str) -> str:
@@ -124,6 +135,7 @@ def connect_workers(cluster: Cluster, threads: int, limit_bytes: int | None) -> 
                 n_workers=cluster.workers,
                 threads_per_worker=threads,
                 memory_limit=limit_bytes or machine_bytes() // (cluster.workers or 1),
+                preload=[__name__],
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 worker_dashboard_address=None,

@@ -86,7 +86,7 @@ def file_kind(path: Path) -> str | None:
             start = stream.read(520)
     except OSError as error:
         cause = "there is no such file" if isinstance(error, FileNotFoundError) else error.strerror
-        raise InputError(str(path), str(cause), "Give the path of a readable file.") from error
+        raise InputError(str(path), str(cause), "Give the path of a readable file.") from None
     if start.startswith(b"MATLAB"):
         return "mat73" if start.startswith(b"MATLAB 7.3") else "mat"
     for signature, kind in ((b"PK", "npz"), (b"\x93NUMPY", "npy"), (HDF5_SIGNATURE, "hdf5")):

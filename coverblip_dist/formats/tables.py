@@ -25,6 +25,13 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""}
+    | dict(zip("０１２３４５６７８９．＋－", "0123456789.+-", strict=True))
+)
+_WITH_UNIT = re.compile(r"(.*\d) ?(deg|rad|ms|s)", re.IGNORECASE)
+# What stands where a number should: a placeholder, a spreadsheet's error, or a smudged number.
+_BROKEN = re.compile(
+    r"#?n/?a|null|none|tbd|\?+|#[a-z/0]+[!?]|(about|approx\.?|ca\.?|[~≈<>])? ?[+-]?\d[\d.,o]*\W?",
+    re.IGNORECASE,
 )
 
 
@@ -39,7 +46,14 @@ class Table:
 
     def numbers(self, column: int) -> np.ndarray:
         """One column as float64, whichever decimal mark the file uses."""
-        cells = [row[column].translate(_TYPOGRAPHY).lstrip("'").rstrip("°") for row in self.rows]
+        words = re.findall(r"[a-z]+", self.header[column].lower()) if self.header else []
+        cells = [_plain(row[column]) for row in self.rows]
+        for index, cell in enumerate(cells):
+            if (found := _WITH_UNIT.fullmatch(cell)) and found[2].lower() in words:
+                cells[index] = found[1]
+        least_whole = min(
+            (abs(float(c)) for c in cells if re.fullmatch(r"-?[0-9]+", c)), default=None
+        )
         mark = None
         values = []
         for cell, line in zip(cells, self.lines, strict=True):
@@ -51,11 +65,12 @@ class Table:
                 separator = grouped[1]
                 if cell.count(separator) > 1 or grouped[2] or separator in "' ":
                     cell = cell.replace(separator, "")
-                elif (mark := mark or self._decimal_mark()) == "?" and separator == ",":
+                elif (mark := mark or self._decimal_mark()) == "?" and _unclear(cell, least_whole):
+                    sign = "comma" if separator == "," else "point"
                     raise InputError(
                         self.source,
-                        f"{where}: the comma in {cell} may mark decimals or thousands",
-                        "write numbers with a decimal point and no thousands separator",
+                        f"{where}: the {sign} in {cell} may mark decimals or thousands",
+                        "write no thousands separator, and decimals with a point and four digits",
                     )
                 elif mark not in ("?", separator):
                     cell = cell.replace(separator, "")
@@ -75,8 +90,19 @@ class Table:
 
 
 def is_number(cell: str) -> bool:
-    cell = cell.translate(_TYPOGRAPHY).lstrip("'").rstrip("°")
+    cell = _plain(cell)
     return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def _plain(cell: str) -> str:
+    return cell.translate(_TYPOGRAPHY).lstrip("'").rstrip("°")
+
+
+def _unclear(cell: str, least_whole: float | None) -> bool:
+    """For 1,200 or 1.200. A point is decimal, unless that is odd among the whole numbers near it."""
+    if "," in cell or least_whole is None:
+        return "," in cell
+    return cell.endswith("0") or abs(float(cell)) < least_whole / 2
 
 
 def read_text(path: Path) -> str:
@@ -87,7 +113,7 @@ def read_text(path: Path) -> str:
     except (OSError, ValueError) as error:
         missing = isinstance(error, FileNotFoundError)
         cause = "there is no such file" if missing else getattr(error, "strerror", str(error))
-        raise InputError(path, cause, "give the path of a readable file") from error
+        raise InputError(path, cause, "give the path of a readable file") from None
     if len(raw) > MAX_TEXT_BYTES:
         cause = f"it is larger than {format_size(MAX_TEXT_BYTES)}, the limit for a text file"
         raise InputError(path, cause, "check that it is the right file")
@@ -103,19 +129,22 @@ def read_text(path: Path) -> str:
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
         raise InputError(path, "it is not a text file, or is damaged", "save it as UTF-8 text")
-    return re.sub(r"\r*\n|\r", "\n", text)
+    text = re.sub(r"\r*\n|\r", "\n", text)
+    return re.sub(r"(?m)^```\w*$", "", text)  # copied with the fences of a Markdown block
 
 
 def read_table(
     path: Path,
     is_header: Callable[[list[str]], bool] | None = None,
     lines: tuple[int, int] | None = None,
+    several_columns: bool = False,
 ) -> Table:
     """Read a table separated by commas, semicolons, tabs, bars or spaces.
 
     The header is the first row that `is_header` accepts, and whatever stands above it is a title.
     Without that test, the table holds numbers, and its header, if any, is the row of words above
     them. Empty rows and comments (# or %) are skipped. `lines` is the first and last line to read.
+    `several_columns` settles that a line such as "5,13" is not one number.
     """
     text = read_text(path).split("\n")
     first, last = lines or (1, len(text))
@@ -128,6 +157,8 @@ def read_table(
         if re.match(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//)", line):  # but #DIV/0! is a broken cell
             comments[index + 1], text[index] = line.lstrip("#%/ \t"), ""
     delimiter = stated or _delimiter(text, is_header is None)
+    if several_columns and not stated and not any(delimiter in line for line in text):
+        delimiter = ","
     rows = _split(path, text, delimiter)
     if not rows:
         raise InputError(path, "it holds no table", "check that it is the right file")
@@ -136,9 +167,7 @@ def read_table(
         top = next((line for line, cells in rows.items() if is_header(cells)), min(rows))
         header: list[str] | None = rows[top]
     else:
-        start = next((line for line, cells in rows.items() if _is_data(cells)), None)
-        if start is None:
-            raise InputError(path, "it holds no row of numbers", "check that it is the right file")
+        start = _first_data_line(path, rows, lines is not None)
         above = [cells for line, cells in rows.items() if line < start]
         # NumPy and MATLAB write the header as a comment.
         remarks = [remark for line, remark in comments.items() if line < start]
@@ -166,11 +195,37 @@ def read_table(
     )
 
 
-def _is_data(cells: list[str]) -> bool:
+def _first_data_line(path: Path, rows: dict[int, list[str]], chosen: bool) -> int:
+    """A damaged first row counts as data: taken for a header, it would be lost in silence."""
+    last_width = len(rows[max(rows)])
+    start = next((line for line, cells in rows.items() if _is_data(cells, last_width)), None)
+    if start is None:
+        raise InputError(path, "it holds no row of numbers", "check that it is the right file")
+    for line in reversed([line for line in rows if line < start]):
+        damaged = any(_BROKEN.fullmatch(_plain(cell)) for cell in rows[line])
+        if not damaged or len(rows[line]) != len(rows[start]):
+            break
+        start = line
+    first = rows[start]
+    counted = [str(number) for number in range(len(first))]
+    if (
+        start == min(rows)
+        and not chosen
+        and len(first) > 1
+        and first in (counted, ["", *counted[:-1]])
+    ):
+        cause = f"line {start} may be a pulse, or the column numbers that pandas writes"
+        remedy = f"give the columns names, or set lines = [FIRST, {max(rows)}] in the spec"
+        raise InputError(path, cause, remedy)
+    return start
+
+
+def _is_data(cells: list[str], width: int) -> bool:
     """Whether a row holds numbers, unlike a title or a note such as "Pulses, 1000"."""
-    filled = [cell for cell in cells if cell]
+    filled = [found[1] if (found := _WITH_UNIT.fullmatch(cell)) else cell for cell in cells if cell]
     numbers = sum(is_number(cell) or cell.lower() in ("nan", "inf") for cell in filled)
-    return numbers > len(filled) / 2 or (numbers > 0 and (numbers > 1 or is_number(filled[0])))
+    leads = is_number(filled[0]) and len(cells) <= max(2, width)  # not "1000 flip angles"
+    return numbers > len(filled) / 2 or numbers > 1 or leads
 
 
 def _header(above: list[list[str]], first_row: list[str]) -> list[str] | None:

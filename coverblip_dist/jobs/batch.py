@@ -61,7 +61,7 @@ def batch(
     for heading in unused:
         log.warning("%s: the column %r is not used", table, heading)
     shared = Request.of(None, dictionary, **options)
-    _check_folder(place, overwrite)
+    _check_folder(place)
     if not is_store(dictionary):
         target = place.child("dictionary.zarr").url
         make_dictionary(dictionary, target, rank=shared.rank, cluster=cluster, overwrite=overwrite)
@@ -99,7 +99,7 @@ def batch(
 
 
 class _NoPool(Exception):
-    """Carries the error of machines that cannot be had, which no later scan would fare better on."""
+    """Carries the error of machines that cannot be had, which ends the whole batch."""
 
 
 def _pool_on_demand(stack: ExitStack, cluster: Cluster | None) -> Callable[[], Pool]:
@@ -115,14 +115,14 @@ def _pool_on_demand(stack: ExitStack, cluster: Cluster | None) -> Callable[[], P
     return pool
 
 
-def _check_folder(place: Folder, overwrite: bool) -> None:
+def _check_folder(place: Folder) -> None:
     if place.local and Path(place.url).is_file():
         raise InputError(place, "is a file", "give a folder for the results")
     if place.exists("zarr.json"):
         raise InputError(place, "is a store", "give a folder for the results")
-    earlier = None if overwrite else place.read(SUMMARY)
+    earlier = place.read(SUMMARY)
     header = summary_csv([dict.fromkeys(SUMMARY_COLUMNS)]).splitlines()[0]
-    if earlier is not None and earlier.tobytes().splitlines()[:1] != [header]:
+    if earlier is not None and not earlier.tobytes().startswith(header):
         remedy = "move it away, or choose another folder"
         raise InputError(place.child(SUMMARY), "exists and is not as a batch wrote it", remedy)
 

@@ -70,7 +70,8 @@ class Workspace:
 
     def recall(self, name: str) -> Any:
         """The value of a note, or None if it was never written."""
-        return json.loads(self._read(name).tobytes()) if self.folder.exists(name) else None
+        raw = self.folder.read(name)
+        return None if raw is None else json.loads(self._decode(name, raw).tobytes())
 
     def _write(self, name: str, array: np.ndarray) -> None:
         header = json.dumps([array.dtype.str, array.shape]).encode().ljust(HEADER_BYTES)
@@ -79,7 +80,9 @@ class Workspace:
         self.folder.write(name, header, content.data, checksum.to_bytes(4, "little"))
 
     def _read(self, name: str) -> np.ndarray:
-        raw = self.folder.read(name)
+        return self._decode(name, self.folder.read(name))
+
+    def _decode(self, name: str, raw: np.ndarray | None) -> np.ndarray:
         if raw is None or len(raw) < HEADER_BYTES + 4 or not _intact(raw):
             raise DamagedError(
                 self.folder.child(name),

@@ -86,7 +86,11 @@ def writing(
         if store is None:
             _set_aside(folder)
             store = kind(folder, _first_attributes(kind, recipe))
-            store.save_attributes()
+            try:
+                store.save_attributes()
+            except OSError:  # such as a full disk
+                _take_back(folder)
+                raise
         else:
             log.info("Resuming %s", folder)
         writer = Writer(store)

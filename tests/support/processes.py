@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,15 +13,27 @@ from tempfile import TemporaryFile
 
 import psutil
 
+from tests.conftest import missing
+
 PATIENCE_S = 600
+IDLE = ("sh", "-c", "echo paused && read line")
 COVERBLIP = (sys.executable, "-m", "coverblip_dist")
-DASK = (sys.executable, "-m", "dask")
+SCHEDULER = (sys.executable, "-m", "distributed.cli.dask_scheduler")
+WORKER = (sys.executable, "-m", "distributed.cli.dask_worker")
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
 
 
 def pausing(pattern, count, module):
     """Stands for `python -m module`; see paused.py."""
     return sys.executable, "-P", Path(__file__).with_name("paused.py"), pattern, count, module
+
+
+def hiding(folder):
+    """A prefix for a command that then sees an empty 4 MiB disk in place of the folder."""
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-rm", "true"]).returncode:
+        missing("mount namespaces cannot be made")
+    script = 'mount -t tmpfs -o size=4m none "$0" && exec "$@"'
+    return "unshare", "-rm", "sh", "-c", script, folder
 
 
 def contents(folder):
@@ -66,8 +79,8 @@ class Process(psutil.Popen):
 
     def ends(self, status=0, saying=""):
         assert self.wait(PATIENCE_S) == status, self.log
-        assert saying in self.log
-        assert "Traceback" not in self.log
+        assert saying in self.log, self.log
+        assert "Traceback" not in self.log, self.log
         return self
 
     def stop(self):
@@ -103,10 +116,12 @@ class Processes:
     def scheduler(self):
         """The process and its address."""
         file = self.folder / f"scheduler-{len(self._started)}.json"
-        process = self.start(*DASK, "scheduler", *LOOPBACK, "--port", 0, "--scheduler-file", file)
+        process = self.start(*SCHEDULER, *LOOPBACK, "--port", 0, "--scheduler-file", file)
         wait_until(lambda: file.exists() and file.read_text().endswith("}"))
         return process, json.loads(file.read_text())["address"]
 
-    def worker(self, address, *options, dask=DASK):
+    def worker(self, address, *options, prefix=(), pause=None):
+        """`pause` is the pattern and count of paused.py."""
         plain = ("--nthreads", 1, "--no-nanny", "--memory-limit", "2GiB")
-        return self.start(*dask, "worker", address, *LOOPBACK, *plain, *options)
+        worker = pausing(*pause, WORKER[-1]) if pause else WORKER
+        return self.start(*prefix, *worker, address, *LOOPBACK, *plain, *options)

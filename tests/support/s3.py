@@ -1,0 +1,82 @@
+"""moto's S3 server on loopback, with dummy credentials and failures on demand."""
+
+import logging
+import os
+import uuid
+from threading import Thread
+
+import s3fs
+from moto.server import create_backend_app
+from werkzeug.serving import make_server
+
+from coverblip_dist.stores.folder import REMOTE_OPTIONS
+
+KEY, SECRET = "AKIADUMMYKEY", "dummy/secret+value"
+
+
+class S3:
+    """While it is open, this process and its children know no other S3.
+
+    `fault(request)` may return an HTTP status and an S3 error code to answer with, or "cut" to
+    break the answer off.
+    """
+
+    def __init__(self, monkeypatch):
+        self.fault = lambda request: None
+        self._app, self._servers = create_backend_app("s3"), []
+        self._environment = monkeypatch
+
+    def __enter__(self):
+        logging.getLogger("werkzeug").setLevel(logging.ERROR)
+        self.port = self.serve().port
+        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+            self._environment.delenv(name)
+        settings = {
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{self.port}",
+            "AWS_ACCESS_KEY_ID": KEY,
+            "AWS_SECRET_ACCESS_KEY": SECRET,
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+            "no_proxy": "127.0.0.1",
+        }
+        for name, value in settings.items():
+            self._environment.setenv(name, value)
+        s3fs.S3FileSystem.clear_instance_cache()
+        self.files = s3fs.S3FileSystem(**REMOTE_OPTIONS)
+        self.url = f"s3://{uuid.uuid4().hex}"
+        self.files.mkdir(self.url)
+        return self
+
+    def __exit__(self, *_):
+        for server in self._servers:
+            server.shutdown()
+            server.server_close()
+        s3fs.S3FileSystem.clear_instance_cache()
+
+    def serve(self, descriptor=None):
+        """Answer on a new port, or on a socket that is already listening."""
+        server = make_server("127.0.0.1", 0, self._answer, threaded=True, fd=descriptor)
+        Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        self._servers.append(server)
+        return server
+
+    def upload(self, store, name):
+        self.files.put(str(store), f"{self.url}/{name}", recursive=True)
+        return f"{self.url}/{name}"
+
+    def contents(self):
+        return {path: self.files.cat_file(path) for path in self.files.find(self.url)}
+
+    def _answer(self, request, start):
+        fault = self.fault(request)
+        if fault is None:
+            return self._app(request, start)
+        if fault == "cut":
+            return [b"".join(self._app(request, start))[:-3]]
+        status, code = fault
+        request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+        start(f"{status} {code}", [("Content-Type", "application/xml")])
+        # As on real servers, the reply quotes the access key.
+        return [f"<Error><Code>{code}</Code><Message>{KEY}</Message></Error>".encode()]
