@@ -10,12 +10,12 @@ import numba
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Decorate as `@kernel` or `@kernel(fastmath=...)`: serial, cached, free of the GIL.
 
-    Threads come from Dask. Keep kernels that call each other in one file, because numba's
-    cache does not notice an edit to a callee in another.
+    Threads come from Dask. numba's cache does not notice an edit to a callee in another file:
+    touch the caller's file too.
     """
     if function is None:
         return partial(kernel, **options)
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder, as in a read-only container

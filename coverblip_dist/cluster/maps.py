@@ -202,7 +202,7 @@ def _warnings(summaries: list[MapSummary], ranges: Ranges) -> list[str]:
         if unresolved[column] > WARNING_SHARE:
             warnings.append(
                 f"In {100 * unresolved[column]:.0f} % of the foreground the dictionary has no "
-                f"usable neighbours along {name}. There it is not refined, and its standard "
-                "deviation is given as half its range."
+                f"usable neighbours along {name}. There its values are those of the grid, and "
+                "its standard deviation is given as half its range."
             )
     return warnings

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coverblip_dist.search import brute, edits, restriction, tree, walk
+from coverblip_dist.search import brute, edits, packing, restriction, tree, walk
 from coverblip_dist.search.kd import KdIndex
 from coverblip_dist.search.scores import (
     NO_SCORE,
@@ -105,13 +105,13 @@ class AtomSet:
     def nbytes(self) -> int:
         """The memory held once the tree has been searched."""
         stored = sum(array.nbytes for array in self.to_arrays().values())
-        return stored + walk.packed_bytes(*self._rows.shape)
+        return stored + packing.packed_bytes(*self._rows.shape)
 
     @staticmethod
     def resident_bytes(atoms: int, components: int, is_complex: bool, parameters: int = 4) -> int:
         """An estimate of `nbytes`. Searches with `fixed`, or by k-d tree, hold as much again."""
         width = components * (2 if is_complex else 1)
-        return atoms * 4 * (width + parameters + 4) + walk.packed_bytes(atoms, width)
+        return atoms * 4 * (width + parameters + 4) + packing.packed_bytes(atoms, width)
 
     @staticmethod
     def build_bytes(atoms: int, components: int, is_complex: bool, parameters: int = 4) -> int:
@@ -214,7 +214,8 @@ class AtomSet:
         """On entry, `best` holds the starts and the bounds."""
         rows, flat = self._rows, as_rows(voxels)
         if method == "tree":
-            packed = self._once("packed", lambda: walk.pack(rows, self.parent, self.radius))
+            source = rows, self.parent, self.radius, np.iscomplexobj(self.unit), real_pd
+            packed = self._once(("packed", real_pd), lambda: packing.pack(*source))
             evaluations, left = walk.search(rows, packed, flat, real_pd, epsilon, effort, best)
             return evaluations + (brute.search(rows, flat, real_pd, left, best) if len(left) else 0)
         candidates, evaluations = best.atom[:, None].copy(), 0

@@ -67,7 +67,7 @@ def _take_best(
             x = lanes.load(products, at + k)
             if not real_pd:
                 y = lanes.load(products, at + count + k)
-                x = lanes.multiply_add(x, x, lanes.multiply(y, y))
+                x = x * x + y * y
                 lanes.store(products, at + k, x)
             peaks = lanes.maximum(x, peaks)
         peak = lanes.largest(peaks)

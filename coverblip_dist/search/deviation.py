@@ -24,24 +24,31 @@ def linearised_deviation(
         (voxel, parameter); NaN for a parameter that is not fitted.
     """
     tiny = np.finfo(np.float64).tiny
-    signal, tangents = signal.astype(np.complex128), tangents.astype(np.complex128)
-    direction = signal / np.maximum(np.linalg.norm(signal, axis=1, keepdims=True), tiny)
+    if not np.iscomplexobj(tangents):
+        covariance = covariance.real
+    precise = np.result_type(tangents, np.float64)
+    signal, tangents = signal.astype(precise)[:, None], tangents.astype(precise)
     # What a change of proton density can mimic says nothing about the other parameters.
-    along = np.einsum("vc,vpc->vp", direction.conj(), tangents)
-    tangents -= (along.real if real_pd else along)[:, :, None] * direction[:, None, :]
-    length = np.linalg.norm(tangents, axis=2)
+    along = np.vecdot(signal, tangents) / np.maximum(np.vecdot(signal, signal).real, tiny)
+    tangents -= (along.real if real_pd else along)[:, :, None] * signal
+    tangents = tangents.view(np.float64)
+    length = np.sqrt(np.vecdot(tangents, tangents))
     tangents /= np.maximum(length, tiny)[:, :, None]
+    normal = np.vecdot(tangents[:, None], tangents[:, :, None])
+    inverse = np.linalg.inv(normal + _RIDGE * np.eye(normal.shape[1]))
 
-    variances = np.diagonal(covariance)
-    if np.count_nonzero(covariance) == np.count_nonzero(variances):
-        coloured = tangents * variances.real
+    # Each parameter's error is the product of the noise with one of these.
+    weights = (inverse @ tangents).view(precise)
+    weights = weights.astype(np.complex64 if np.iscomplexobj(weights) else np.float32)
+    level = max(np.diagonal(covariance).real.mean(), tiny)
+    shape = (covariance / level).astype(weights.dtype)
+    if np.count_nonzero(shape) == np.count_nonzero(np.diagonal(shape)):
+        coloured = weights * np.diagonal(shape)
     else:
-        coloured = (tangents.reshape(-1, len(covariance)) @ covariance.T).reshape(tangents.shape)
-    inverse = np.linalg.inv(_products(tangents, tangents) + _RIDGE * np.eye(tangents.shape[1]))
-    # The ridge's share makes such twins very uncertain, where the inverse alone would not.
-    noise = _products(tangents, coloured) + _RIDGE * variances.real.mean() * np.eye(len(length.T))
-    variance = np.einsum("vpq,vqp->vp", inverse @ noise, inverse) / 2
-    return np.sqrt(np.maximum(variance, 0)) / np.where(length > 0, length, np.nan)
+        coloured = (weights.reshape(-1, len(shape)) @ shape.T).reshape(weights.shape)
+    # The ridge's share makes twin parameters very uncertain, where the inverse alone would not.
+    variance = level * (np.vecdot(weights, coloured).real + _RIDGE * np.vecdot(inverse, inverse))
+    return np.sqrt(np.maximum(variance, 0) / 2) / np.where(length > 0, length, np.nan)
 
 
 def residual_noise(residuals: np.ndarray, freedom: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -56,8 +63,3 @@ def residual_noise(residuals: np.ndarray, freedom: np.ndarray, mask: np.ndarray)
     estimates = (energy / chi_squared_median)[mask if mask.any() else energy > 0]
     shared = np.median(estimates) if len(estimates) else 0.0
     return np.sqrt((energy + _SHARED_FREEDOM * shared) / (freedom + _SHARED_FREEDOM))
-
-
-def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """(voxel, p, q): the real part of left[p]ᴴ right[q]."""
-    return np.einsum("vpc,vqc->vpq", left.view(np.float64), right.view(np.float64))

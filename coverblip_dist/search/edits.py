@@ -68,7 +68,7 @@ def _promote(rows: np.ndarray, children: np.ndarray, heir: np.ndarray, parent: n
 
 
 @kernel(fastmath=REORDER, _nrt=False)
-def _squared_distance(rows: np.ndarray, a: int, b: int) -> float:
+def _squared_distance(rows: np.ndarray, a: int, b: int) -> np.float32:
     gap = np.float32(0)
     for k in range(rows.shape[1]):
         gap += (rows[a, k] - rows[b, k]) * (rows[a, k] - rows[b, k])

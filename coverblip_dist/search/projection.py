@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from coverblip_dist.compiled import kernel
-from coverblip_dist.search import refinement
+from coverblip_dist.search import local_model, refinement
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.deviation import linearised_deviation
 from coverblip_dist.search.lattice import Lattice, build_lattice
+from coverblip_dist.search.scores import REORDER, read_only
 
-_TANGENT_VALUES = 2**17  # held at once while deviations are computed
+_TANGENT_VALUES = 2**16  # held at once while deviations are computed
 
 _lattices: dict[int, Lattice] = {}
 _lattice_lock = threading.Lock()
@@ -71,29 +72,55 @@ def project(
     """
     voxels, atom = np.ascontiguousarray(voxels, np.complex64), np.array(atom, np.int64)
     count, axes = len(voxels), atoms.parameters.shape[1]
-    found = Projection(
-        atom,
-        signal=np.zeros_like(voxels),
-        pd=np.zeros(count, np.complex64),
-        parameters=np.take(atoms.parameters, atom, axis=0),
-        fit=np.zeros(count, np.float32),
-        deviation=None if covariance is None else np.empty((count, axes), np.float32),
-    )
-    if axes and (refine or covariance is not None):
-        measured = np.full((count, axes), np.nan, np.float32)
-        for column, values in (fixed or {}).items():
-            measured[:, column] = values
-        _refine(atoms, voxels, found, real_pd, refine, measured, covariance, limits)
-    if not (axes and refine):
-        unit, norms = _read_only(atoms.unit), _read_only(atoms.norms)
-        _scale_atoms(
-            unit, norms, _read_only(voxels), atom, real_pd, found.signal, found.pd, found.fit
-        )
+    found = _blank(atoms, atom, covariance is not None)
+    measured = np.full((count, axes), np.nan, np.float32)
+    for column, values in (fixed or {}).items():
+        measured[:, column] = values
+    if axes and refine:
+        _refine(atoms, voxels, found, real_pd, True, measured, covariance, limits)
+    else:
+        outputs = found.signal, found.pd, found.fit
+        _scale_atoms(atoms.unit, atoms.norms, read_only(voxels), atom, real_pd, *outputs)
+        if axes and covariance is not None:
+            found = found._replace(deviation=_on_grid(atoms, atom, real_pd, measured, covariance))
+    if found.deviation is not None:  # so far, that of a signal of length 1
+        parts = found.signal.view(np.float32)
+        size = np.sqrt(np.einsum("vc,vc->v", parts, parts, dtype=np.float64))
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            found.deviation[:] /= size[:, None]
+        found.deviation[~np.isnan(measured)] = 0
+        found.deviation[atom < 0] = np.nan
     found.parameters[atom < 0] = np.nan
     return found
 
 
-@kernel(fastmath={"reassoc", "contract"})
+def _blank(atoms: AtomSet, atom: np.ndarray, with_deviation: bool) -> Projection:
+    count, axes = len(atom), atoms.parameters.shape[1]
+    return Projection(
+        atom,
+        signal=np.zeros((count, atoms.unit.shape[1]), np.complex64),
+        pd=np.zeros(count, np.complex64),
+        parameters=np.take(atoms.parameters, atom, axis=0),
+        fit=np.zeros(count, np.float32),
+        deviation=np.empty((count, axes), np.float32) if with_deviation else None,
+    )
+
+
+def _on_grid(
+    atoms: AtomSet, atom: np.ndarray, real_pd: bool, measured: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """The deviations of unit signals at atoms. Voxels with the same atom and holes share them."""
+    key = atom
+    for column in np.isnan(measured).T:
+        key = 2 * key + column
+    _, chosen, copies = np.unique(key, return_index=True, return_inverse=True)
+    found = _blank(atoms, atom[chosen], True)
+    unit = np.ascontiguousarray(atoms.unit[found.atom], np.complex64)
+    _refine(atoms, unit, found, real_pd, False, measured[chosen], covariance, None)
+    return np.asarray(found.deviation)[copies]
+
+
+@kernel(fastmath=REORDER, _nrt=False)
 def _scale_atoms(
     unit: np.ndarray,
     norms: np.ndarray,
@@ -134,7 +161,10 @@ def _refine(
     covariance: np.ndarray | None,
     limits: np.ndarray | None,
 ) -> None:
-    """Fill `found` in place; `measured` is (voxel, parameter), NaN where free."""
+    """Fill `found` in place, with the deviations of signals of length 1.
+
+    `measured` is (voxel, parameter), NaN where free.
+    """
     lattice = _lattice_of(atoms)
     problem = _problem(atoms, lattice, real_pd, limits)
     count, axes = measured.shape
@@ -147,16 +177,13 @@ def _refine(
         frames = np.zeros((len(centres[part]), axes + 1, width), np.float32)
         outputs = [whole[part] for whole in (centres, offsets, found.signal, found.pd, found.fit)]
         refinement.refine_voxels(
-            problem, _read_only(voxels[part]), wanted[part], move, *outputs, frames
+            problem, read_only(voxels[part]), wanted[part], move, *outputs, frames
         )
         if covariance is not None and found.deviation is not None:
             frames = frames.view(atoms.unit.dtype)
             point, tangents = frames[:, -1], frames[:, :-1]
             tangents[~np.isnan(measured[part])] = 0
-            size = np.linalg.norm(found.signal[part].astype(np.complex128), axis=1, keepdims=True)
-            deviation = linearised_deviation(point, tangents, covariance, real_pd)
-            with np.errstate(divide="ignore", over="ignore"):
-                found.deviation[part] = deviation / size
+            found.deviation[part] = linearised_deviation(point, tangents, covariance, real_pd)
 
     values = found.parameters
     np.take(atoms.parameters, centres, axis=0, out=values, mode="wrap")
@@ -170,30 +197,23 @@ def _refine(
         reached = np.abs(values - measured) <= 1e-5 * np.maximum(np.abs(values), np.abs(offsets))
         values[reached] = measured[reached]
     if found.deviation is not None:
-        deviations = found.deviation
-        deviations[:, lattice.logarithmic] *= values[:, lattice.logarithmic]
-        deviations[is_measured] = 0
-        deviations[found.atom < 0] = np.nan
+        found.deviation[:, lattice.logarithmic] *= values[:, lattice.logarithmic]
 
 
 def _problem(
     atoms: AtomSet, lattice: Lattice, real_pd: bool, limits: np.ndarray | None
-) -> refinement.Problem:
-    unit, axes = _read_only(atoms.unit).view(np.float32), len(lattice.logarithmic)
+) -> local_model.Problem:
+    unit, axes = read_only(atoms.unit).view(np.float32), len(lattice.logarithmic)
     ends = np.full((axes, 2), np.nan) if limits is None else np.asarray(limits)
-    row_count = refinement.SLOPES + 2 * axes + axes**2
-    return refinement.Problem(
+    return local_model.Problem(
         unit,
-        _read_only(atoms.norms),
+        read_only(atoms.norms),
         lattice.neighbours,
         lattice.coordinates,
         lattice.to_coordinates(ends.T),
         np.iscomplexobj(atoms.unit),
         bool(real_pd),
-        rows=np.zeros((row_count, unit.shape[1] + refinement.GAIN_COLUMNS), np.float32),
-        state=np.zeros((refinement.STATE_ROWS, axes)),
-        normal=np.zeros((axes, axes)),
-        system=np.zeros((axes, axes + 1)),
+        *local_model.scratch(axes, unit.shape[1]),
     )
 
 
@@ -204,10 +224,3 @@ def _lattice_of(atoms: AtomSet) -> Lattice:
             _lattices[id(atoms)] = build_lattice(atoms.unit, atoms.norms, atoms.parameters)
             weakref.finalize(atoms, _lattices.pop, id(atoms), None)
         return _lattices[id(atoms)]
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    """A contiguous read-only view, so that one compiled version serves every caller."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view

@@ -158,23 +158,23 @@ def _place_centres(
                     centres[c, k] = sums[c, k] * share
 
 
-@kernel(_nrt=False, forceinline=True)
+@lanes.inlined
 def _nearest_centre(rows: np.ndarray, atom: int, planes: np.ndarray) -> int:
     width = rows.shape[1]
     even, odd = lanes.load(planes, width * LANES), lanes.spread(0)
     for pair in range(width // 2):
         k = 2 * pair
-        even = lanes.multiply_add(lanes.load(planes, k * LANES), rows[atom, k], even)
-        odd = lanes.multiply_add(lanes.load(planes, (k + 1) * LANES), rows[atom, k + 1], odd)
+        even += lanes.load(planes, k * LANES) * rows[atom, k]
+        odd += lanes.load(planes, (k + 1) * LANES) * rows[atom, k + 1]
     if width % 2:
         k = width - 1
-        even = lanes.multiply_add(lanes.load(planes, k * LANES), rows[atom, k], even)
-    nearness = lanes.add(even, odd)
+        even += lanes.load(planes, k * LANES) * rows[atom, k]
+    nearness = even + odd
     return lanes.first_lane(lanes.at_least(nearness, lanes.largest(nearness)))
 
 
 @kernel(fastmath=REORDER, _nrt=False)
-def _gap(rows: np.ndarray, atom: int, centres: np.ndarray, centre: int) -> float:
+def _gap(rows: np.ndarray, atom: int, centres: np.ndarray, centre: int) -> np.float32:
     """The squared distance."""
     gap = np.float32(0)
     for k in range(rows.shape[1]):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from coverblip_dist.search.atom_set import AtomSet
-from coverblip_dist.search.deviation import residual_noise
+from coverblip_dist.search.deviation import linearised_deviation, residual_noise
 from coverblip_dist.search.projection import project
 from tests.support.matching import bssfp, grid, leading_basis, nearest, noise, table
 
@@ -171,6 +171,17 @@ def test_deviations_match_repeated_noise_draws(make, real_pd, coloured):
     np.testing.assert_allclose(found.deviation.mean(axis=0), found.parameters.std(axis=0), rtol=0.1)
 
 
+@pytest.mark.parametrize("make", [relaxation, off_resonance])
+def test_unrefined_voxels_get_the_deviations_of_their_atom_size_and_measured_values(make):
+    case = make()
+    atom = np.tile(nearest(case.atoms.unit, case.voxels(tissues(case, 5))), 4)
+    voxels = case.atoms.unit[atom] * np.arange(1, 21)[:, None] * 1j
+    t2_ms = np.where(np.arange(20) % 3, np.nan, case.atoms.parameters[atom, 1])
+    options = {"fixed": {1: t2_ms}, "covariance": np.eye(voxels.shape[1])}
+    coarse, fine = (case.project(voxels, False, refine, **options) for refine in (False, True))
+    np.testing.assert_allclose(coarse.deviation, fine.deviation, rtol=0.01)
+
+
 @pytest.mark.parametrize("freedom", [3, 8, 400])
 def test_the_noise_level_follows_from_residuals_despite_outliers(freedom):
     residuals = 0.3 * np.sqrt(np.random.default_rng(3).chisquare(freedom, 4000) / 2)
@@ -178,3 +189,10 @@ def test_the_noise_level_follows_from_residuals_despite_outliers(freedom):
     level = residual_noise(residuals, np.full(4000, freedom), np.ones(4000, bool))
     assert level[20:].mean() == pytest.approx(0.3, rel=0.03)
     assert np.median(level[:20]) > 1
+
+
+def test_parameters_with_the_same_effect_are_very_uncertain():
+    signal, slope, other = noise(np.random.default_rng(4), (3, 1, 9)).astype(np.complex64)
+    tangents = np.stack([slope, 2 * slope + signal, other], axis=1)
+    (deviation,) = linearised_deviation(signal, tangents, 1e-30 * np.eye(9), False) / 1e-15
+    assert deviation[:2].min() > 100 and 0.1 < deviation[2] < 1
