@@ -14,7 +14,7 @@ from coverblip_dist.sizes import MIB
 from coverblip_dist.stores.scan import spans
 from coverblip_dist.stores.workspace import Workspace
 
-RUN_BYTES = 2 * MIB  # of a field, transformed at once: it should stay in the cache
+RUN_BYTES = 8 * MIB  # of a field at once: enough for efficient matrix products, yet in the cache
 SUMMARY = "pattern/summary"
 
 
