@@ -1,7 +1,7 @@
-"""FISP simulation beside torchsim at equal accuracy, and the speed of the other simulators.
+"""The simulators: agreement with reference atoms, and speed beside torchsim at equal accuracy.
 
-COVERBLIP_TORCHSIM_PYTHON names the Python of an environment that has torchsim. Without it, only
-our own times are shown.
+torchsim is installed into an environment of its own in the output folder, unless
+COVERBLIP_TORCHSIM_PYTHON names a Python that has it. Run this from the project's root.
 """
 
 import argparse
@@ -19,8 +19,27 @@ from benchmarks import harness
 from coverblip_dist.formats.spec import read_spec
 from coverblip_dist.signals.sequence import Sequence
 from coverblip_dist.signals.simulation import TOLERANCE, simulate
+from tests.support.reference_atoms import REFERENCES
 
 BLOCK = 4096
+PEER_PACKAGES = ("torch==2.13.0", "torchsim==0.0.8")
+
+
+def torchsim_python() -> str:
+    if python := os.environ.get("COVERBLIP_TORCHSIM_PYTHON"):
+        return python
+    folder = harness.output("torchsim-venv")
+    python, installed = str(folder / "bin/python"), folder / "installed"
+    if not installed.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *PEER_PACKAGES], check=True)
+        installed.touch()
+    return python
+
+
+def against_references() -> None:
+    rows = [[name, float(error(harness.SHARED / "data"))] for name, error in REFERENCES.items()]
+    harness.table("reference-atoms", ["Reference", "Worst relative difference"], rows)
 
 
 def timed(sequence: Sequence, tissues: dict, threads: int, repeats: int) -> tuple[float, float]:
@@ -57,26 +76,25 @@ def against_torchsim(sequence: Sequence, tissues: dict, threads: int, repeats: i
     error = (np.linalg.norm(ours - reference, axis=1) / np.linalg.norm(reference, axis=1)).max()
     seconds, processor = timed(sequence, tissues, threads, repeats)
     rows = [["coverblip", "by the error bound", float(error), seconds, processor, 1.0]]
-    if python := os.environ.get("COVERBLIP_TORCHSIM_PYTHON"):
-        folder = harness.output("simulation")
-        np.savez(
-            folder / "input.npz",
-            flip_deg=sequence.flip_deg,
-            tr_ms=sequence.tr_ms,
-            te_ms=sequence.te_ms[0],
-            inversion_ms=sequence.preparations[0].wait_ms,
-            checked=checked,
-            reference=reference,
-            # As accurate as ours, to within the rounding of single precision; then only as
-            # accurate as ours is guaranteed to be.
-            errors=[max(error, 1e-5), TOLERANCE],
-            **tissues,
-        )
-        peer = Path(__file__).with_name("torchsim_peer.py")
-        files = folder / "input.npz", folder / "torchsim.npz"
-        subprocess.run([python, "-P", peer, *files, str(threads), str(repeats)], check=True)
-        for states, *figures in np.load(files[1])["rows"].tolist():
-            rows.append(["torchsim", int(states), *figures, figures[1] / seconds])
+    folder = harness.output("simulation")
+    np.savez(
+        folder / "input.npz",
+        flip_deg=sequence.flip_deg,
+        tr_ms=sequence.tr_ms,
+        te_ms=sequence.te_ms[0],
+        inversion_ms=sequence.preparations[0].wait_ms,
+        checked=checked,
+        reference=reference,
+        # As accurate as ours, to within the rounding of single precision; then only as
+        # accurate as ours is guaranteed to be.
+        errors=[max(error, 1e-5), TOLERANCE],
+        **tissues,
+    )
+    peer = Path(__file__).with_name("torchsim_peer.py")
+    files = folder / "input.npz", folder / "torchsim.npz"
+    subprocess.run([torchsim_python(), "-P", peer, *files, str(threads), str(repeats)], check=True)
+    for states, *figures in np.load(files[1])["rows"].tolist():
+        rows.append(["torchsim", int(states), *figures, figures[1] / seconds])
     header = ["Simulator", "States", "Worst error", "Seconds", "Processor seconds", "Times ours"]
     harness.table("simulation", header, rows)
 
@@ -85,9 +103,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--atoms", type=int, default=40_000)
     parser.add_argument("--threads", type=int, default=harness.THREADS)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2)
     options = parser.parse_args(arguments or [])
 
+    against_references()
     fisp, bssfp = (read_spec(harness.case(n) / "dictionary.toml") for n in ("spiral", "paper-epi"))
     tissues, off_resonant = (
         dict(zip(spec.grid.names, spec.grid.sample(options.atoms).T, strict=True))

@@ -90,8 +90,9 @@ def _golden_order(count: int) -> np.ndarray:
 
 def _planes(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Two (plane, 3) orthonormal directions; any run of planes covers all orientations evenly."""
-    # The powers of the root of x⁴ = x + 1 do in three dimensions what the golden ratio does in one.
-    height, bearing, spin = (np.arange(1, count + 1) * 1.22074408460576**-n % 1 for n in (1, 2, 3))
+    # The first two are the golden means of two dimensions (Chan et al., MRM 2009).
+    means = np.array([[0.465571231876768], [0.682327803828019], [math.sqrt(2) - 1]])
+    height, bearing, spin = means * np.arange(1, count + 1) % 1
     up, bearing, spin = 2 * height - 1, 2 * np.pi * bearing, 2 * np.pi * spin[:, None]
     out = np.sqrt(1 - up**2)
     first = np.c_[out * np.cos(bearing), out * np.sin(bearing), up]

@@ -17,7 +17,7 @@ MAX_AXIS_VALUES = 1_000_000
 MAX_ATOMS = 10**13
 _ALLOW = "allow_t2_above_t1"
 # Arrays and axes that stand beside the parameters in dictionaries and results.
-_RESERVED = {"pd", "fit", "mask", "atom", "fingerprints", "basis", "slice", "x", "y", "z"}
+_RESERVED = {"pd", "fit", "mask", "region", "atom", "fingerprints", "basis", "slice", "x", "y", "z"}
 _FORMS = (
     'write numbers, ranges like "100:40:2000", a list of them, or '
     '{ from = 10, to = 1200, count = 240, spacing = "log" }'
@@ -50,12 +50,7 @@ def read_grid(table: Mapping[str, Any], source: object) -> Grid:
     names += [name for name in table if name not in (*PARAMETERS, _ALLOW)]
     axes = {}
     for name in names:
-        if not re.fullmatch(r"[A-Za-z]\w{0,62}", str(name), re.ASCII) or name.lower() in _RESERVED:
-            raise InputError(
-                source,
-                f"{name!r} cannot name a parameter",
-                f"use letters, digits and underscores, and none of {', '.join(sorted(_RESERVED))}",
-            )
+        _check_name(name, axes, source)
         axes[name] = axis = parse_axis(table[name], f"{source}: {name}")
         check_range(name, axis[0], axis[-1], source)
     if not axes:
@@ -67,6 +62,17 @@ def read_grid(table: Mapping[str, Any], source: object) -> Grid:
         cause = f"the grid has {grid.count:,} atoms; the limit is {MAX_ATOMS:,}"
         raise InputError(source, cause, "use coarser steps")
     return grid
+
+
+def _check_name(name: Any, earlier: Collection[str], source: object) -> None:
+    """A name becomes that of arrays and files, beside NAME_std for its standard deviation."""
+    plain = str(name).lower()
+    if not re.fullmatch(r"[a-z]\w{0,62}(?<!_std)", plain, re.ASCII) or plain in _RESERVED:
+        taken = ", ".join(sorted(_RESERVED))
+        remedy = f"use letters, digits and underscores, no final _std, and none of {taken}"
+        raise InputError(source, f"{name!r} cannot name a parameter", remedy)
+    if plain in map(str.lower, earlier):
+        raise InputError(source, f"{name} differs from another name only in case", "rename it")
 
 
 def check_range(name: str, lowest: float, highest: float, source: object) -> None:
@@ -89,9 +95,7 @@ def check_unit(name: str, lowest: float, highest: float, source: object) -> None
 def parse_axis(value: Any, source: object) -> np.ndarray:
     """The sorted, distinct float64 values of one axis."""
     if isinstance(value, str):
-        if re.search(r"\d,\d+\s*:|:\s*-?\d+,\d+\s*$", value) and value.count(":") % 2:
-            raise InputError(source, f"the comma in {value!r} is unclear", "use a decimal point")
-        value = re.split(r"[\s,;]+", re.sub(r"\s*:\s*", ":", value).strip(" \t\r\n[]"))
+        value = _split_text(value, source)
     elif isinstance(value, np.ndarray | range):
         _check_length(np.size(value) if isinstance(value, np.ndarray) else len(value), source)
         value = np.ravel(value).tolist()
@@ -104,6 +108,16 @@ def parse_axis(value: Any, source: object) -> np.ndarray:
         raise InputError(source, "it has no values", _FORMS)
     # Rounding makes 0.1 + 0.2 the same value as 0.3 where two ranges overlap.
     return np.unique([float(f"{number:.12g}") + 0.0 for part in parts for number in part])
+
+
+def _split_text(text: str, source: object) -> list[str]:
+    """Commas separate values, so refuse those that look decimal: "0,8" and "1:2,5:20"."""
+    items = re.split(r"[\s,;]+", re.sub(r"\s*:\s*", ":", text).strip(" \t\r\n[]"))
+    cut_range = re.search(r"\d,\d", text) and any(item.count(":") == 1 for item in items)
+    if cut_range or re.search(r"(?<![\d.,])0,\d+(?![\d.,])", text):
+        remedy = "use decimal points, and a space after a comma between values"
+        raise InputError(source, f"the comma in {text!r} is unclear", remedy)
+    return items
 
 
 def _values(item: Any, source: object) -> Any:

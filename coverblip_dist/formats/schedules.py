@@ -135,6 +135,10 @@ class ScheduleFiles:
     def column(self, key: str, value: Any, schedule: Readers, schedule_source: str) -> Column:
         """What a key of the spec gives: a number, a list, a file, or a column of the schedule."""
         quantity, unit = COLUMN_KEYS[key]
+        if isinstance(value, bool):
+            raise InputError(
+                self.source, f"{key} is {str(value).lower()}", "give numbers or a file"
+            )
         is_name = isinstance(value, str) and not is_number(value.strip())
         if is_name and (name := _find(value, schedule)):
             source, values = schedule_source, schedule[name]()
@@ -276,7 +280,7 @@ def _named(source: Path, found: list[str], names: list[str] | None) -> list[str]
 
 
 def _text_columns(path: Path, names: list[str] | None, lines: tuple[int, int] | None) -> Readers:
-    table = read_table(path, lines=lines)
+    table = read_table(path, lines=lines, several_columns=len(names or ()) > 1)
     width = len(table.rows[0])
     header = table.header
     if len(table.rows) == 1 and header is None and names is None:  # a list on one line

@@ -99,7 +99,7 @@ def _plain(cell: str) -> str:
 
 
 def _unclear(cell: str, least_whole: float | None) -> bool:
-    """For 1,200 or 1.200. A point is decimal, unless that is odd among the whole numbers near it."""
+    """For 1,200 or 1.200. A point is decimal, unless that is odd beside whole numbers."""
     if "," in cell or least_whole is None:
         return "," in cell
     return cell.endswith("0") or abs(float(cell)) < least_whole / 2
@@ -230,7 +230,10 @@ def _is_data(cells: list[str], width: int) -> bool:
 
 def _header(above: list[list[str]], first_row: list[str]) -> list[str] | None:
     """The last row of words that spans the numbers, joined with a row of units under it."""
-    above = [cells for cells in above if len(cells) >= len(first_row)]
+    # A title that blanks cut into words names no columns.
+    above = [
+        cells for cells in above if len(cells) >= len(first_row) and not any(map(is_number, cells))
+    ]
     if not above:
         return None
     units = r"[\[(]?\s*(deg|degrees?|°|rad|radians?|[mµu]?s|msec|sec|-|)\s*[\])]?"

@@ -108,7 +108,7 @@ def _add_lesions(maps: dict[str, np.ndarray], matrix: tuple[int, ...]) -> None:
         remedy = f"use at least {SMALLEST_FOR_LESIONS} voxels a side"
         raise InputError("--phantom lesions", f"the matrix {matrix} has no room for them", remedy)
     maps["region"] = np.zeros(matrix, np.uint8)
-    places = [(-0.4, 0.17), (-0.2, 0.34), (0.17, 0.35), (0.4, 0.19)]
+    places = [(-0.375, 0.19), (-0.22, 0.345), (0.09, 0.35), (0.4, 0.19)]
     places += [(along, -across) for along, across in reversed(places)]
     for number, place in enumerate(places, 1):
         centre = np.array(matrix) // 2 + np.rint(
