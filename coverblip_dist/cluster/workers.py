@@ -147,9 +147,18 @@ def connect_workers(cluster: Cluster, threads: int, limit_bytes: int | None) -> 
         yield WorkerPool(client, limit_bytes)
 
 
+class _Client(Client):
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except BaseException:
+            self.close()  # left half open, it would hold up the exit and print a traceback
+            raise
+
+
 def _reach(address: str) -> Client:
     try:
-        return Client(address, set_as_default=False, timeout=20)
+        return _Client(address, set_as_default=False, timeout=20)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         remedy = "check the address, that the scheduler runs, and for tls:// the certificates"
         raise InputError(address, f"no Dask scheduler answers ({error})", remedy) from None

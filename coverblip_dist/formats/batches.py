@@ -33,7 +33,7 @@ class Entry:
 
 
 def read_batch(path: Path, settings: Iterable[str]) -> tuple[list[Entry], list[str]]:
-    """The rows, and the headings of the columns that mean nothing to us.
+    """The rows, and warnings about the table.
 
     `settings` are names that hold for the whole batch. A column cannot set them, and is refused.
     """
@@ -51,7 +51,14 @@ def read_batch(path: Path, settings: Iterable[str]) -> tuple[list[Entry], list[s
         _claim(name, line, lines, path)
         files = {column: _located(cell, path) for column, cell in cells.items()}
         entries.append(Entry(name, files.pop("scan"), files))
-    return entries, unused
+    warnings = [f"the column {heading!r} is not used" for heading in unused]
+    raw = path.read_bytes()
+    # Unicode files hold each name in UTF-8, or else have zero bytes.
+    guessed = [e.name for e in entries if not e.name.isascii() and e.name.encode() not in raw]
+    if guessed and 0 not in raw:
+        cause = f"it is not Unicode, so {guessed[0]!r} was read as Western European text"
+        warnings.append(f"{cause}. If that is wrong, save it as CSV UTF-8")
+    return entries, warnings
 
 
 def summary_csv(rows: Sequence[Mapping[str, object]]) -> bytes:

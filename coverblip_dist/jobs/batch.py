@@ -57,9 +57,9 @@ def batch(
     if unknown := options.keys() - OPTIONS:
         raise TypeError(f"batch() got an unexpected keyword argument {min(unknown)!r}")
     place = Folder.at(folder)
-    entries, unused = read_batch(Path(table), (*OPTIONS, "dictionary"))
-    for heading in unused:
-        log.warning("%s: the column %r is not used", table, heading)
+    entries, warnings = read_batch(Path(table), (*OPTIONS, "dictionary"))
+    for warning in warnings:
+        log.warning("%s: %s.", table, warning)
     shared = Request.of(None, dictionary, **options)
     _check_folder(place)
     if not is_store(dictionary):

@@ -26,7 +26,7 @@ def test_a_run_outlasts_the_wall_time_of_its_workers(study, processes, tmp_path)
     certificates, target = tmp_path / "my certificates", tmp_path / "a.zarr"
     subprocess.run([DEPLOY / "hosts/make-certificates.sh", certificates], check=True)
     # The queue must be empty before SLURM stops.
-    then = 'set -e; "$@"; while squeue -h -t COMPLETING | grep .; do sleep 1; done; ! squeue -h | grep .'
+    then = '"$@" && ! squeue --noheader --states PENDING,RUNNING | grep .'
     run = processes.start(
         *(DEPLOY / "slurm/single-node.sh", "sh", "-c", then, "sh"),
         *(DEPLOY / "hosts/with-tls.sh", certificates, *RUN),

@@ -1,6 +1,7 @@
 """Workers die, retire, come late or outlive their driver."""
 
 import signal
+import socket
 from concurrent.futures import Future
 from threading import Thread
 
@@ -117,6 +118,14 @@ def test_a_foreign_worker_is_kept_below_its_pause_and_a_bad_result_is_no_hang(pr
         assert pool.memory_bytes + LIBRARY_BYTES < 0.8 * 2**31  # Dask's default, of 2 GiB
         with pytest.raises(ValueError, match="not a number"):
             pool.map(lambda _: Unreadable(), [0])
+
+
+def test_a_scheduler_that_cannot_be_reached_is_a_clear_error(study, coverblip, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"tls://127.0.0.1:{server.getsockname()[1]}"
+        done = coverblip(*study.command(tmp_path / "a.zarr"), "--scheduler", address, status=2)
+    assert "no Dask scheduler answers" in done.stderr
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_lost_scheduler_is_a_clear_error(study, processes, tmp_path):

@@ -95,12 +95,13 @@ def test_bad_settings_and_targets_are_refused_before_any_scan(study, tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("mark", ",;\t")
 def test_a_table_is_read_however_it_was_saved(tmp_path, encoding, mark):
-    text = 'Study 7,,,\r\n\r\nName,Scan file,B1 map,Age\r\n007,"raw\\é 1.h5",b1.nii,61\r\n'
+    text = 'Study 7,,,\r\n\r\nName,Scan file,B1 map,Age\r\nZoë,"raw\\é 1.h5",b1.nii,61\r\n'
     text += ",x.mat:k,,\r\n,s3://bucket/y.zarr/,,\r\n"
-    entries, unused = read_batch(table(tmp_path, text.replace(",", mark), encoding), ())
-    assert unused == ["Age"]
+    entries, warnings = read_batch(table(tmp_path, text.replace(",", mark), encoding), ())
+    assert warnings[0] == "the column 'Age' is not used"
+    assert ("not Unicode" in warnings[-1]) == (encoding == "cp1252")
     assert entries == [
-        Entry("007", f"{tmp_path}/raw/é 1.h5", {"b1_map": f"{tmp_path}/b1.nii"}),
+        Entry("Zoë", f"{tmp_path}/raw/é 1.h5", {"b1_map": f"{tmp_path}/b1.nii"}),
         Entry("x", f"{tmp_path}/x.mat:k", {}),
         Entry("y", "s3://bucket/y.zarr/", {}),
     ]
