@@ -1,6 +1,7 @@
 """The trajectories and the coils of simulated scans."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -56,10 +57,10 @@ def coil_map(matrix: tuple[int, ...], coils: int, coil: int) -> np.ndarray:
     for size, place, twist in zip(matrix, places, twists, strict=False):
         position = np.linspace(-1, 1, size)
         falloff = 1 / (1 + 1.5 * (position - 1.1 * place[:, None]) ** 2)
-        factors.append(np.complex64(falloff * np.exp(1.3j * twist[:, None] * position)))
+        factors.append((falloff * np.exp(1.3j * twist[:, None] * position)).astype(np.complex64))
     outer = "ca,cb->ab" if len(matrix) == 2 else "ca,cb,cd->abd"
     total = np.sqrt(np.einsum(outer, *(abs(factor) ** 2 for factor in factors), optimize=True))
-    values = math.prod(np.ix_(*(factor[coil] for factor in factors)))
+    values = reduce(np.multiply.outer, [factor[coil] for factor in factors])
     values *= np.complex64(np.exp(1j * bearings[coil]))
     return np.asarray(values / total, np.complex64)
 

@@ -48,7 +48,7 @@ def read_grid(table: Mapping[str, Any], source: object) -> Grid:
         raise InputError(source, f"{_ALLOW} is {allow!r}", "write true or false, without quotes")
     names = [name for name in PARAMETERS if name in table]
     names += [name for name in table if name not in (*PARAMETERS, _ALLOW)]
-    axes = {}
+    axes: dict[str, np.ndarray] = {}
     for name in names:
         _check_name(name, axes, source)
         axes[name] = axis = parse_axis(table[name], f"{source}: {name}")

@@ -61,7 +61,7 @@ def read_pulseq(path: Path, balanced: bool) -> tuple[dict[str, np.ndarray], list
     played = [pulses[index] for index in train]
     areas = np.array([_area_turns(pulse.rf) for pulse in played])
     phases = np.angle(areas) + [pulse.rf.phase_offset for pulse in played]
-    columns = {
+    columns: dict[str, np.ndarray] = {
         "flip_deg": np.round(360 * abs(areas), 6),
         "tr_ms": gaps_ms[train],
         "te_ms": np.round([1e3 * (pulse.echo_s or 0) for pulse in played], 6),

@@ -1,6 +1,5 @@
 """Per-pulse values from tables, lists and array files, in whichever unit they come."""
 
-import difflib
 import logging
 import math
 import os
@@ -15,6 +14,7 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays import file_kind, open_arrays, split_name
+from coverblip_dist.formats.column_names import meaning, pass_over
 from coverblip_dist.formats.tables import is_number, read_table
 
 MAX_PULSES = 100_000
@@ -32,28 +32,6 @@ COLUMN_KEYS = {
     "receiver_phase_deg": ("receiver_phase", "deg"),
     "acquire": ("acquire", None),
 }
-# How people name each quantity, once case, units and separators are gone.
-_NAMES = {
-    "flip": r"(rf|excitation|nominal)?(fa|flip|flipangle|alpha|α|angle)s?|rfpulses?|rf",
-    "tr": r"trs?|repetitiontimes?",
-    "te": r"tes?|echotimes?",
-    "phase": r"(rf|pulse|fa|flip)?(phase|ph|phi|φ)(angle)?s?",
-    "receiver_phase": r"(receiver|rx|adc)phases?",
-    "acquire": r"acquired?|adc",
-}
-_UNITS = {
-    "deg": r"deg|degs|degrees?",
-    "rad": r"rads?|radians?",
-    "fraction": r"fraction|frac|relative|rel|scale",
-    "percent": r"percent|pct",
-    "ms": r"ms|msec|millisec(ond)?s?",
-    "s": r"s|secs?|seconds?",
-    "us": r"[uµμ]s(ec)?|microseconds?",
-}
-_ADDED = {"extension", "offset", "extra", "added", "delta"}
-_FILLERS = {"of", "in", "base", "nominal", "list", "train", "array", "pattern", "values"}
-_COUNTERS = r"|#|n|i|no|nr|idx|index|(pulse|frame|row|shot|tr)(no|nr|number|index)?|unnamed0"
-_REMARKS = r"notes?|comments?|remarks?|labels?|names?|descriptions?"
 _ANGLES = {"deg": 1.0, "rad": 180 / math.pi}
 _TIMES = {"ms": 1.0, "s": 1e3, "us": 1e-3}
 
@@ -72,22 +50,6 @@ class Column:
 
 
 Readers = dict[str, Callable[[], np.ndarray]]
-
-
-def meaning(name: str) -> tuple[str, str | None, bool] | None:
-    """The quantity and unit of a header such as "FA (deg)", and whether it adds to a base."""
-    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    name = name.replace("°", " deg").replace("º", " deg").replace("%", " percent")
-    words = re.findall(r"[^\W_]+", name)
-    units = {u: w for w in words for u, pattern in _UNITS.items() if re.fullmatch(pattern, w)}
-    stem = "".join(word for word in words if word not in {*units.values(), *_ADDED, *_FILLERS})
-    for quantity, pattern in _NAMES.items():
-        if re.fullmatch(pattern, stem) and len(units) <= 1:
-            added = quantity in ("tr", "te") and bool(_ADDED & {*words})
-            return quantity, next(iter(units), None), added
-        if glued := re.fullmatch(f"(?:{pattern})(?P<unit>deg|rad|ms)", stem):
-            return quantity, glued["unit"], False
-    return None
 
 
 class ScheduleFiles:
@@ -184,7 +146,7 @@ def gather_columns(
             )
         columns[quantity] = column
     for name in unknown:
-        _pass_over(source, name, "phase" in columns)
+        pass_over(source, name, "phase" in columns)
     return columns
 
 
@@ -210,24 +172,9 @@ def _agree(first: Column, second: Column) -> bool:
     sizes = {first.values.size, second.values.size} - {1}
     if len(sizes) > 1 or first.added != second.added:
         return False
-    factors: dict[str | None, float] = {**_ANGLES, **_TIMES}
-    values = [column.values * factors.get(column.unit, 1.0) for column in (first, second)]
+    factors = _ANGLES | _TIMES
+    values = [column.values * factors.get(column.unit or "", 1.0) for column in (first, second)]
     return np.allclose(values[0], values[1], rtol=1e-6, atol=0)
-
-
-def _pass_over(source: str, name: str, phase_given: bool) -> None:
-    """Leave a column unused, unless it may be the RF phase, whose absence nothing would show."""
-    plain = re.sub(r"[\W_]", "", name.lower())
-    if re.fullmatch(f"{_COUNTERS}|{_REMARKS}", plain) or plain.isdigit():
-        return
-    like_phase = "phas" in plain or difflib.get_close_matches(plain, ["phase", "phasedeg"], 1, 0.7)
-    if like_phase and not phase_given:
-        raise InputError(
-            source,
-            f"it is unclear whether {name!r} is the RF phase",
-            f'in the spec, set phase_deg = "{name}" if so, and phase_deg = 0 if not',
-        )
-    log.warning("%s: %r is not used", source, name)
 
 
 def _find(name: str, readers: Readers) -> str | None:

@@ -72,7 +72,8 @@ def _open_schedule(
     keys: SequenceKeys, files: ScheduleFiles
 ) -> tuple[Readers, str, list[Preparation]]:
     """The schedule's columns, its name for messages, and the preparations that it plays."""
-    schedule, source, preparations = keys.schedule, "the schedule", []
+    schedule, source = keys.schedule, "the schedule"
+    preparations: list[Preparation] = []
     if schedule is None:
         return {}, source, []
     if isinstance(schedule, str | os.PathLike):

@@ -153,9 +153,9 @@ def read_table(
     if found := re.fullmatch(r'"?sep=(.)"?\s*', text[0]):  # Excel's way to state the delimiter
         stated, text[0] = found[1], ""
     comments = {}
-    for index, line in enumerate(text):
-        if re.match(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//)", line):  # but #DIV/0! is a broken cell
-            comments[index + 1], text[index] = line.lstrip("#%/ \t"), ""
+    for index, typed in enumerate(text):
+        if re.match(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//)", typed):  # but #DIV/0! is a broken cell
+            comments[index + 1], text[index] = typed.lstrip("#%/ \t"), ""
     delimiter = stated or _delimiter(text, is_header is None)
     if several_columns and not stated and not any(delimiter in line for line in text):
         delimiter = ","

@@ -73,7 +73,7 @@ class CustomModel:
     def probed(cls, function: Callable[..., Any], grid: Grid) -> "CustomModel":
         sample = dict(zip(grid.names, grid.sample(64).T, strict=True))
         signals = _call(function, sample, None)
-        return cls(function, signals.shape[1], hashlib.sha256(signals).hexdigest())
+        return cls(function, signals.shape[1], hashlib.sha256(signals.tobytes()).hexdigest())
 
     def simulate(self, parameters: Mapping[str, np.ndarray]) -> np.ndarray:
         return _call(self.function, parameters, self.frames)
