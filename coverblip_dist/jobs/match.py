@@ -133,7 +133,12 @@ def _match(
     basis = atoms.basis(rank)
     blocks = Blocks.cut(images.matrix, max(rank, BLOCK_COMPONENTS))
     matcher = Matcher(
-        atoms, rank, method=settings["method"], real_pd=real_pd, restricted=bool(fields.maps), memory_bytes=pool.memory_bytes
+        atoms,
+        rank,
+        method=settings["method"],
+        real_pd=real_pd,
+        restricted=bool(fields.maps),
+        memory_bytes=pool.memory_bytes,
     )
     _require_room(images, matcher, rank, blocks, result, pool)
     form = "frames" if images.is_series else "components"

@@ -1,0 +1,228 @@
+"""The cover tree beside FAISS and tiled BLAS, on one thread each. Needs `faiss-cpu`.
+
+Times are of every sixteenth row of the image; brute force takes fewer voxels still.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import faiss
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import harness
+from benchmarks.search_iterates import SIDE, Iterate, first_and_last, object_mask
+from coverblip_dist.search.atom_set import AtomSet
+from coverblip_dist.search.projection import project
+from coverblip_dist.stores.dictionary import DictionaryStore
+
+RANKS = (20, 200)
+EPSILONS = (0.8, 0.4)  # the default while iterating, and the paper's
+ROWS = np.arange(SIDE**2).reshape(SIDE, SIDE)[8::16].ravel()
+BRUTE_VALUES = 2**17  # voxels × values per voxel, in a row that brute force has to finish
+HNSW = [f"efSearch={2**k}" for k in range(1, 9)]
+PROBES = [f"nprobe={k}" for k in (1, 2, 3, 4, 8)]
+GRAPH_PROBES = [f"{probes},quantizer_efSearch={2**k}" for probes in PROBES for k in range(2, 9)]
+INDEXES = {
+    "HNSW8": HNSW,
+    "HNSW16": HNSW,
+    "IVF1024,Flat": PROBES,
+    "IVF4096_HNSW16,Flat": GRAPH_PROBES,
+    "IVF4096_HNSW16,SQfp16": GRAPH_PROBES,
+}
+
+
+class Outcome(NamedTuple):
+    microseconds: float  # per voxel
+    distance: float  # the mean over the object
+    label: str
+    search: Callable[[np.ndarray, np.ndarray], np.ndarray]  # from voxels and starts to atoms
+
+
+def microseconds(work: Callable[[], Any], voxels: int, repeats: int = 3) -> tuple[float, Any]:
+    """The least processor time per voxel, and the answer."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        answer = work()
+        times.append(time.process_time() - start)
+    return 1e6 * min(times) / voxels, answer
+
+
+def distances(atoms: AtomSet, atom: np.ndarray, voxels: np.ndarray, real_pd: bool) -> np.ndarray:
+    a, b = atoms.unit[atom].astype(complex), voxels.astype(complex)
+    scores = np.vecdot(a, b) / np.linalg.norm(a, axis=1) / np.linalg.norm(b, axis=1)
+    return np.sqrt(np.maximum(2 - 2 * (scores.real if real_pd else np.abs(scores)), 0))
+
+
+def faiss_indexes(atoms: AtomSet) -> Iterator[tuple[str, Any]]:
+    points = atoms.unit.view(np.float32)
+    for name in INDEXES:
+        index = faiss.index_factory(points.shape[1], name)
+        if name.startswith("IVF"):
+            clustering = faiss.extract_index_ivf(index).cp
+            clustering.niter, clustering.min_points_per_centroid = 6, 1
+        with threadpool_limits(harness.THREADS):
+            index.train(points[np.random.default_rng(0).choice(len(points), 60_000, False)])
+            index.add(points)
+        yield name, index
+
+
+def approximate_rows(
+    atoms: AtomSet, iterates: dict[str, Iterate], inside: np.ndarray
+) -> Iterator[list[object]]:
+    """`iterates` and `inside` are of the sampled voxels."""
+
+    def tree(epsilon: float, voxels: np.ndarray, start: np.ndarray) -> np.ndarray:
+        return atoms.search(voxels, epsilon=epsilon, real_pd=True, start=start).atom
+
+    def peer(index: Any, setting: str, voxels: np.ndarray, _: np.ndarray) -> np.ndarray:
+        faiss.ParameterSpace().set_index_parameters(index, setting)
+        return index.search(voxels.view(np.float32), 1)[1][:, 0]
+
+    def outcome(label: str, search: Callable, iterate: Iterate, repeats: int) -> Outcome:
+        voxels, start = iterate.voxels[inside], iterate.start[inside]
+        spent, atom = microseconds(partial(search, voxels, start), len(voxels), repeats)
+        return Outcome(spent, distances(atoms, atom, voxels, True).mean(), label, search)
+
+    peers = [
+        (f"{name}, {setting}", partial(peer, index, setting))
+        for name, index in faiss_indexes(atoms)
+        for setting in INDEXES[name]
+    ]
+    for name, iterate in iterates.items():
+        tried = sorted(outcome(*candidate, iterate, 1) for candidate in peers)
+        for epsilon in EPSILONS:
+            ours = outcome("", partial(tree, epsilon), iterate, 7)
+            good = [it for it in tried if it.distance <= ours.distance]
+            good = good[:3] or [min(tried, key=lambda it: it.distance)]
+            theirs = min(outcome(it.label, it.search, iterate, 7) for it in good)
+            whole = [microseconds(partial(it.search, *iterate), 1)[0] for it in (theirs, ours)]
+            yield [
+                *(atoms.unit.shape[1], name, epsilon, ours.microseconds, f"{ours.distance:.6f}"),
+                theirs.label + (" (none is as good)" if theirs.distance > ours.distance else ""),
+                *(theirs.microseconds, f"{theirs.distance:.6f}"),
+                *(theirs.microseconds / ours.microseconds, whole[0] / whole[1]),
+            ]
+
+
+def tiled_blas(atoms: AtomSet, voxels: np.ndarray, real_pd: bool) -> np.ndarray:
+    """Matrix products and their largest values, as one would write it with NumPy."""
+    best, atom = np.full(len(voxels), -np.inf, np.float32), np.zeros(len(voxels), np.int64)
+    for first in range(0, len(voxels), 512):
+        part = slice(first, first + 512)
+        for start in range(0, len(atoms), 1024):
+            tile = atoms.unit[start : start + 1024]
+            if real_pd:
+                scores = voxels[part].view(np.float32) @ tile.view(np.float32).T
+            else:
+                scores = np.abs(voxels[part].conj() @ tile.T)
+            top = scores.argmax(axis=1)
+            score = scores[np.arange(len(top)), top]
+            atom[part] = np.where(score > best[part], start + top, atom[part])
+            best[part] = np.maximum(score, best[part])
+    return atom
+
+
+def exact_row(
+    label: str, atoms: AtomSet, iterate: Iterate, real_pd: bool, most_voxels: int
+) -> list[object]:
+    """Against the faster of NumPy's tiles and our own, which `--method blip` uses."""
+    every = slice(None, None, -(-len(iterate.voxels) // most_voxels))
+    voxels, start = np.ascontiguousarray(iterate.voxels[every]), iterate.start[every]
+    search = partial(atoms.search, voxels, real_pd=real_pd)
+    atoms.search(voxels[:1], real_pd=real_pd)
+    plain, expected = microseconds(partial(tiled_blas, atoms, voxels, real_pd), len(voxels), 1)
+    tiled, _ = microseconds(partial(search, method="brute"), len(voxels), 2)
+    ours, found = microseconds(partial(search, start=start), len(voxels), 2)
+    reached, least = (distances(atoms, atom, voxels, real_pd) for atom in (found.atom, expected))
+    if (reached**2 > least**2 + 1e-12).any():
+        raise RuntimeError(f"{label}: the exact search missed an atom")
+    blas = min(plain, tiled)
+    sizes = *atoms.unit.shape, "real" if real_pd else "complex", len(voxels)
+    return [label, *sizes, found.evaluations // len(voxels), ours, blas, blas / ours]
+
+
+def cold(voxels: np.ndarray) -> Iterate:
+    return Iterate(voxels.astype(np.complex64), np.full(len(voxels), -1))
+
+
+def noise(count: int, rank: int, seed: int = 0) -> np.ndarray:
+    """Rows whose length is about 1."""
+    values = np.random.default_rng(seed).normal(size=(count, 2 * rank)).view(complex)
+    return (values / np.sqrt(2 * rank)).astype(np.complex64)
+
+
+def exact_rows(
+    atoms: AtomSet, iterates: dict[str, Iterate], inside: np.ndarray
+) -> Iterator[list[object]]:
+    rank = atoms.unit.shape[1]
+    row = partial(exact_row, atoms=atoms, most_voxels=min(BRUTE_VALUES // (2 * rank), 1000))
+    for name, (voxels, start) in iterates.items():
+        iterate = Iterate(voxels[inside], start[inside])
+        yield row(f"paper-epi, {name} iterate, object", iterate=iterate, real_pd=True)
+    for real_pd in (True, False):
+        yield row("paper-epi, pure noise", iterate=cold(noise(1000, rank)), real_pd=real_pd)
+
+
+def fisp_rows(atoms: AtomSet) -> Iterator[list[object]]:
+    """Microseconds per voxel at the low ranks of real atoms, from the match to another draw."""
+    chosen = np.sort(np.random.default_rng(0).integers(len(atoms), size=20_000))
+    for rank in (5, 8, 12):
+        some = atoms.truncated(rank)
+        for level in (0.01, 0.05):
+            before, voxels = (
+                1j * some.unit[chosen] + level * noise(20_000, rank, k) for k in (0, 1)
+            )
+            search = partial(some.search, voxels, start=some.search(before).atom)
+            searching, found = microseconds(search, len(voxels))
+            refine = partial(project, some, voxels, found.atom, real_pd=False, refine=True)
+            refining, _ = microseconds(refine, len(voxels))
+            yield [rank, level, found.evaluations // len(voxels), searching, refining]
+
+
+def load(name: str, rank: int | None) -> tuple[DictionaryStore, AtomSet]:
+    store = DictionaryStore.open(harness.dictionary(name, rank))
+    (shard,) = store.shards
+    return store, store.read_shard(shard)
+
+
+def main() -> None:
+    case, approximate, exact = harness.case("paper-epi"), [], []
+    store, whole = load("paper-epi", max(RANKS))
+    inside = object_mask(case)[ROWS]
+    for rank in RANKS:
+        atoms, iterates = whole.truncated(rank), {}
+        both = first_and_last(case, atoms, store.basis(rank))
+        for name, (voxels, start) in zip(("first", "last"), both, strict=True):
+            unit = voxels[ROWS] / np.linalg.norm(voxels[ROWS], axis=1, keepdims=True)
+            iterates[name] = Iterate(unit, start[ROWS])
+        with threadpool_limits(1):
+            approximate += approximate_rows(atoms, iterates, inside)
+            exact += exact_rows(atoms, iterates, inside)
+
+    _, fisp = load("spiral", None)
+    with threadpool_limits(1):
+        exact.append(
+            exact_row("spiral, pure noise", fisp.truncated(6), cold(noise(4000, 6)), False, 4000)
+        )
+        for count, rank in ((1000, 5), (50_000, 30)):
+            atoms = AtomSet.build(noise(count, rank, 1), np.zeros((count, 1)))
+            exact.append(
+                exact_row("random atoms, pure noise", atoms, cold(noise(2000, rank)), False, 2000)
+            )
+        low_ranks = list(fisp_rows(fisp))
+
+    header = ["Rank", "Iterate", "ε", "Tree µs", "Distance", "Fastest FAISS index as good", "µs"]
+    header += ["Distance", "Times faster: object", "With background"]
+    harness.table("search-approximate", header, approximate)
+    header = ["Input", "Atoms", "Rank", "PD", "Voxels", "Evaluations", "Tree µs", "BLAS µs"]
+    harness.table("search-exact", [*header, "Times faster"], exact)
+    header = ["Rank", "Noise", "Evaluations", "Exact search µs", "Refinement µs"]
+    harness.table("search-low-rank", header, low_ranks)
+
+
+if __name__ == "__main__":
+    main()
