@@ -138,9 +138,10 @@ def detail_rows() -> list[list[object]]:
 
 def draw_maps() -> None:
     """Maps and error maps of `spiral-short`, from the results of `spiral_rows`."""
+    from cmap import Colormap
     from matplotlib.figure import Figure
 
-    from coverblip_dist.report.colours import colour_map
+    from coverblip_dist.report.colours import KNOWN_MAPS
 
     truth = np.load(case("spiral-short") / "truth.npz")
     outside = abs(truth["pd"][0]) <= 0.15 * abs(truth["pd"]).max()
@@ -151,7 +152,7 @@ def draw_maps() -> None:
         axes.reshape(2, 2, 4), ("t1_ms", "t2_ms"), (2500, 200), strict=True
     ):
         true = np.ma.masked_array(truth[name][0], outside)
-        style = {"cmap": colour_map(name), "vmin": 0, "vmax": top}
+        style = {"cmap": Colormap(KNOWN_MAPS[name][2]).to_mpl(), "vmin": 0, "vmax": top}
         shown = maps[0].imshow(true, **style)
         maps[0].set_title("Truth")
         for column, (title, stem) in enumerate(columns.items(), 1):

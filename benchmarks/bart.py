@@ -1,0 +1,91 @@
+"""`import` and `reconstruct` beside `bart pics`, on the same input and threads.
+
+BART gets the true coil maps, our density weights and basis, and its best known weight. Its time
+leaves out all that, and the matching; ours includes estimating the coil maps and the weights.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import coverblip_dist
+from benchmarks.harness import THREADS, case, coverblip, dictionary, output, scan, score, table
+
+RANK, ITERATIONS = 6, 30
+BEST_WEIGHT = {"spiral": 0.0015, "spiral-short": 0.015, "volume-64": 0.0005}
+HEADER = ["Case", "Program", "Total s", "Set-up s", "Iterations", "s each", "Peak MiB"]
+HEADER += ["T1 %", "T2 %", "Times faster"]
+
+
+def find_bart() -> str:
+    if not shutil.which("bart"):
+        subprocess.run(["apt-get", "install", "-y", "-qq", "bart"], check=True)
+    return "bart"
+
+
+def run_pics(folder: Path, weight: float) -> tuple[float, float, int]:
+    """Seconds in all, seconds per iteration from the times of its log lines, and peak bytes."""
+    command = f"pics -d 4 -e -S -i {ITERATIONS} -R L:7:7:{weight} -t trajectory -p weights"
+    start, marks = time.perf_counter(), []
+    process = subprocess.Popen(
+        [find_bart(), *command.split(), "-B", "basis", "kspace", "coil_maps", "images"],
+        cwd=folder,
+        env={**os.environ, "OMP_NUM_THREADS": str(THREADS), "OPENBLAS_NUM_THREADS": str(THREADS)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+    for line in process.stdout:
+        if re.search(r"#It +\d+", line):
+            marks.append(time.perf_counter())
+    _, status, usage = os.wait4(process.pid, 0)
+    if status or len(marks) < 2:
+        raise RuntimeError(f"bart pics failed in {folder}")
+    return time.perf_counter() - start, float(np.mean(np.diff(marks))), 1024 * usage.ru_maxrss
+
+
+def bart_row(name: str) -> list[object]:
+    folder, atoms = output("bart") / name, dictionary(name, RANK)
+    coverblip("export", scan(name), folder, "--overwrite")
+    coverblip("export", atoms, folder.with_name("basis"), "--overwrite")
+    for file in folder.with_name("basis").glob("basis.*"):
+        shutil.copy(file, folder)
+    seconds, each, peak_bytes = run_pics(folder, BEST_WEIGHT[name])
+    result = output("bart") / f"{name}-bart.zarr"
+    coverblip("match", folder / "images.cfl", atoms, result, "--overwrite")
+    errors = score(case(name) / "truth.npz", result)
+    times = seconds, seconds - ITERATIONS * each, ITERATIONS, each
+    return [f"`{name}`", "BART", *times, peak_bytes >> 20, errors["t1_ms"], errors["t2_ms"], ""]
+
+
+def our_row(name: str, bart_seconds: float) -> list[object]:
+    stored, result = (output("bart") / f"{name}-{kind}.zarr" for kind in ("scan", "result"))
+    commands = [
+        ("import", case(name) / "scan.npz", stored),
+        ("reconstruct", stored, dictionary(name), result),
+    ]
+    # Twice, since the first use of a kernel on a machine compiles it.
+    tries = [[coverblip(*command, "--overwrite") for command in commands] for _ in range(2)]
+    seconds = sum(run.seconds for run in tries[-1])
+    facts, errors = coverblip_dist.info(result), score(case(name) / "truth.npz", result)
+    looping, count = facts["timings"]["iterations"], facts["projections"]
+    times = seconds, seconds - looping, count, looping / count
+    peak_mib = max(run.total_peak_bytes for run in tries[-1]) >> 20
+    errors = errors["t1_ms"], errors["t2_ms"]
+    return [f"`{name}`", "coverblip", *times, peak_mib, *errors, bart_seconds / seconds]
+
+
+def main(names: list[str] | None = None) -> None:
+    for name in names or ["spiral", "volume-64"]:
+        theirs = bart_row(name)
+        table(f"bart-{name}", HEADER, [theirs, our_row(name, theirs[2])])
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

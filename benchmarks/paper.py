@@ -1,0 +1,159 @@
+"""The paper's first experiment: our speed against one matching pass, and the paper's table.
+
+Usage: python -m benchmarks.paper [speed] [table]
+"""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import coverblip_dist
+from benchmarks import harness
+from benchmarks.harness import best_seconds, case, coverblip, dictionary, output, scan, score, table
+
+CASE, SIDE, ATOMS, FRAMES = "paper-epi", 256, 314_160, 1000
+FOLDER = output("paper")
+# Method, rank, ε, and every how many columns of the image are reconstructed.
+RUNS = [
+    ("tm", 20, None, 1),
+    ("blip", 20, None, 16),
+    ("kdblip", 20, None, 1),
+    *[("coverblip", 20, epsilon, 1) for epsilon in (0.2, 0.4, 0.8, 1.6)],
+    *[("coverblip", 200, epsilon, 1) for epsilon in (0.4, 0.8, 1.6)],
+    ("tm", "full", None, 64),
+    ("kdblip", "full", None, 64),
+    ("coverblip", "full", 0.4, 1),
+    ("blip", "full", None, 64),
+]
+# Golbabaee, Chen, Wiaux and Davies (2018): NMSE, accuracies, search cost, iterations, seconds.
+PUBLISHED = {
+    ("blip", 20, None): (0.1563, "94.2 / 85.3 / 75.3", 1.11e13, 14, 1110),
+    ("kdblip", 20, None): (0.1355, "94.2 / 85.8 / 79.6", 5.83e9, 14, 93.4),
+    ("coverblip", 20, 0.4): (0.1295, "94.6 / 89.2 / 81.2", 3.94e9, 14, 56.5),
+    ("blip", "full", None): (5.327e-3, "99.4 / 98.5 / 84.3", 6.59e14, 20, 13400),
+    ("kdblip", "full", None): (0.1727, "92.7 / 78.7 / 67.4", 3.05e12, 38, 696),
+    ("coverblip", "full", 0.4): (5.3e-3, "99.4 / 98.5 / 84.3", 4.86e11, 25, 493),
+}
+
+
+def matching_pass_seconds(rank: int) -> float:
+    """The real matrix products of all voxels with all atoms, timed on the fastest kind of tile."""
+    random, rates = np.random.default_rng(0), []
+    with threadpool_limits(harness.THREADS):
+        for voxels, atoms in (1024, 4096), (4096, 4096), (4096, 16384):
+            left, right = (random.random((n, 2 * rank), np.float32) for n in (voxels, atoms))
+            product = partial(np.matmul, left, right.T, out=np.empty((voxels, atoms), np.float32))
+            rates.append(voxels * atoms / best_seconds(product, 8))
+    return SIDE**2 * ATOMS / max(rates)
+
+
+def speed() -> None:
+    result = FOLDER / "fast.zarr"
+    flags = "--rank", 200, "--pd", "real", "--prior", "none", "--no-refine", "--overwrite"
+    stores = scan(CASE), dictionary(CASE, 200), result
+    seconds = min(coverblip("reconstruct", *stores, *flags).seconds for _ in range(3))
+    errors, products = score(case(CASE) / "truth.npz", result), matching_pass_seconds(200)
+    header = ["`reconstruct` s", "T1 %", "T2 %", "Products of one pass, s", "Times faster"]
+    row = [seconds, errors["t1_ms"], errors["t2_ms"], products, products / seconds]
+    table("paper-speed", header, [row])
+
+
+def some_columns(every: int) -> tuple[Path, Path]:
+    """A scan of some columns, and its truth. Each readout is whole, so columns do not interact."""
+    if every == 1:
+        return scan(CASE), case(CASE) / "truth.npz"
+    source, truth = FOLDER / f"scan-{every}.npz", FOLDER / f"truth-{every}.npz"
+    if not truth.exists():
+        whole, kept, width = (
+            np.load(case(CASE) / "scan.npz"),
+            slice(every // 2, None, every),
+            SIDE // every,
+        )
+        lines = np.fft.ifftshift(whole["kspace"].reshape(FRAMES, -1, SIDE), -1)
+        columns = np.fft.fftshift(np.fft.ifft(lines, norm="ortho"), -1)[..., kept]
+        kspace = np.fft.fftshift(np.fft.fft(np.fft.ifftshift(columns, -1), norm="ortho"), -1)
+        points = whole["trajectory"].reshape(FRAMES, -1, SIDE, 2)[:, :, SIDE // 2 - width // 2 :]
+        points = points[:, :, :width].reshape(FRAMES, -1, 2)
+        kspace = kspace.reshape(FRAMES, 1, -1)
+        np.savez(source, kspace=kspace, trajectory=points, matrix=[SIDE, width])
+        np.savez(truth, **{k: v[..., kept] for k, v in np.load(case(CASE) / "truth.npz").items()})
+    return source, truth
+
+
+def series_error(truth_file: Path, result: Path) -> float:
+    """The paper's NMSE, with both time series simulated from maps by the independent model."""
+    sys.path.insert(0, str(harness.SHARED / "cases"))
+    from make_case import paper_sequence
+
+    def series(maps: dict[str, np.ndarray]) -> np.ndarray:
+        tissues = np.stack([maps[name].ravel() for name in ("t1_ms", "t2_ms", "b0_hz")], axis=1)
+        tissues = np.where(tissues[:, :1] > 0, tissues, 1).astype(float)
+        distinct, which = np.unique(tissues, axis=0, return_inverse=True)
+        signals = paper_sequence().fingerprints(distinct).astype(np.complex64)
+        return signals[which.ravel()] * np.nan_to_num(maps["pd"]).astype(np.complex64).reshape(
+            -1, 1
+        )
+
+    true = series(np.load(truth_file))
+    return float(
+        np.linalg.norm(series(coverblip_dist.Result(result)) - true) / np.linalg.norm(true)
+    )
+
+
+def table_row(method: str, rank: int | str, epsilon: float | None, every: int) -> list[object]:
+    (source, truth), result = some_columns(every), FOLDER / f"{method}-{rank}-{epsilon}.zarr"
+    flags = ["--method", method, "--paper-settings", "--pd", "real"]
+    flags += ["--epsilon", epsilon] if epsilon else []
+    coverblip("reconstruct", source, dictionary(CASE, rank), result, *flags)
+    facts, errors = coverblip_dist.info(result), score(truth, result)
+    accuracy = " / ".join(f"{100 - errors[name]:.1f}" for name in ("t1_ms", "t2_ms", "b0_hz"))
+    cost = float(every * facts["distance_evaluations"] * facts["settings"]["rank"])
+    seconds = facts["timings"]["total"] + (every - 1) * facts["timings"]["iterations"]
+    label = method + (f", ε {epsilon}" if epsilon else "") + (f", 1/{every}" if every > 1 else "")
+    return [rank, label, series_error(truth, result), accuracy, cost, facts["iterations"], seconds]
+
+
+def plot(rows: list[list[object]]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axis = figure.subplots()
+    for rank in (20, 200, "full"):
+        own = [row for row in rows if row[0] == rank]
+        costs, errors = [row[4] for row in own], [row[2] for row in own]
+        axis.loglog(costs, errors, "o", label=f"rank {rank}")
+        for row in own:
+            label = row[1].removeprefix("coverblip, ")
+            axis.annotate(
+                label, (row[4], row[2]), (2, 5), textcoords="offset points", rotation=45, size=8
+            )
+    costs, errors = ([row[column] for row in PUBLISHED.values()] for column in (2, 0))
+    axis.loglog(costs, errors, "k+", label="published")
+    axis.set(xlabel="Search cost (distances × dimension)", ylabel="NMSE")
+    axis.margins(0.12)
+    axis.legend()
+    figure.savefig(output("tables") / "accuracy-against-cost.png", dpi=100)
+
+
+def reproduce() -> None:
+    header = ["Rank", "Method", "NMSE", "T1 / T2 / B0 accuracy", "Search cost", "Iterations", "s"]
+    ours, rows = [], []
+    for run in RUNS:
+        ours.append(table_row(*run))
+        rows.append(ours[-1])
+        if run[:3] in PUBLISHED:
+            rows.append(["", "*published*", *PUBLISHED[run[:3]]])
+        table("paper-table", header, rows)  # after each row, since the last ones are slow
+        plot(ours)
+
+
+def main(parts: list[str] | None = None) -> None:
+    for part in parts or ["speed", "table"]:
+        {"speed": speed, "table": reproduce}[part]()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
