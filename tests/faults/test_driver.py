@@ -126,7 +126,8 @@ def fill(disk):
 
 def test_a_disk_that_fills_up_costs_no_work(study, processes, small_disk):
     target = small_disk / "a.zarr"
-    driver = processes.paused_driver(CHECKPOINT, 2, *study.command(target))
+    # Not at a checkpoint, which frees enough room to go on.
+    driver = processes.paused_driver("/atom/", 3, *study.command(target))
     fill(small_disk)
     driver.proceed().ends(1, "The disk is full")
     assert_unfinished(target)
