@@ -29,7 +29,7 @@ def recorded(name: str, workers: int, limit: str, **options: Any) -> tuple[Run, 
 
 
 def projection_seconds(record: dict[str, Any]) -> float:
-    """The median time of a projection with its gradient. The first has no prior, and is left out."""
+    """The median time of a projection with its gradient, but for the first, which has no prior."""
     return float(np.median([sum(s["wall_s"] for s in stages) for stages in record["attempts"][1:]]))
 
 

@@ -1,7 +1,7 @@
 """The spatial prior: neighbouring voxels differ in few ways.
 
 The image is cut into small tiles. In each, the voxels' differences from the tile's mean are
-shrunk along their principal directions, by (e / (e + t))² for an energy e. The threshold t
+shrunk along their principal directions, by e² / (e² + t²) for an energy e. The threshold t
 follows from the largest energy that noise alone would give. An edge or a lesion is a strong
 direction and passes almost unchanged, which a soft threshold would not allow. Several shifted
 tilings are averaged, so that no tile shows.
@@ -15,8 +15,8 @@ TILE = 4
 HALO_ROWS = TILE - 1
 # No two tilings share a border along any axis.
 SHIFTS = np.array([[0, 0, 0], [1, 2, 1], [2, 1, 3], [3, 3, 2]])
-# With this, a direction as strong as the strongest in pure noise keeps about half its size.
-THRESHOLD_SHARE = 0.42
+# With this, a direction as strong as the strongest in pure noise keeps a third of its size.
+THRESHOLD_SHARE = 1.4
 
 
 def denoise(
@@ -71,7 +71,7 @@ def _add_tiling(
     offsets = np.empty(width, np.uint32)
     for k in range(width):
         offsets[k] = k // parts * feature_stride + k % parts * most_voxels * voxel_stride
-    mean, square = np.zeros(width, np.float32), np.zeros((short, short))
+    mean, squares = np.zeros(width, np.float32), np.zeros((2, short, short))
     gain, unit = np.float32(1 / noise), np.float32(noise)
 
     for start_0 in range(starts[0], size_0, TILE):
@@ -103,7 +103,7 @@ def _add_tiling(
 
                 noise_edge = (features**0.5 + (parts * (count - 1)) ** 0.5) ** 2
                 shaped, result = tile.reshape(short, long), filtered.reshape(short, long)
-                _shrink(shaped, THRESHOLD_SHARE * noise_edge, square, result)
+                _shrink(shaped, THRESHOLD_SHARE * noise_edge, squares, result)
 
                 place = np.uint32(0)
                 for i in range(low_0 - first_row, high_0 - first_row):
@@ -117,20 +117,26 @@ def _add_tiling(
 
 
 @kernel(fastmath={"reassoc", "contract"})
-def _shrink(tile: np.ndarray, threshold: float, square: np.ndarray, result: np.ndarray) -> None:
-    """result = (C (C + threshold)⁻¹)² tile, with C = tile tileᵀ. `square` is working space."""
+def _shrink(tile: np.ndarray, threshold: float, squares: np.ndarray, result: np.ndarray) -> None:
+    """result = C² (C² + threshold²)⁻¹ tile, with C = tile tileᵀ. `squares` is working space."""
     short, long = tile.shape
+    products, square = squares[0], squares[1]
     trace = 0.0
     for i in range(short):
         for j in range(i + 1):
             product = np.float32(0)
             for k in range(long):
                 product += tile[i, k] * tile[j, k]
-            square[i, j] = square[j, i] = product
-        trace += square[i, i]
-    threshold += 1e-6 * trace  # keeps the rounded matrix positive definite
+            products[i, j] = products[j, i] = product
+        trace += products[i, i]
+    threshold += 1e-6 * trace  # weaker directions than this are rounding
     for i in range(short):
-        square[i, i] += threshold
+        for j in range(i + 1):
+            twice = 0.0
+            for k in range(short):
+                twice += products[i, k] * products[j, k]
+            square[i, j] = square[j, i] = twice
+        square[i, i] += threshold**2
     for pivot in range(short):  # Gauss-Jordan inversion in place
         factor = 1 / square[pivot, pivot]
         square[pivot, pivot] = 1
@@ -146,9 +152,6 @@ def _shrink(tile: np.ndarray, threshold: float, square: np.ndarray, result: np.n
         for k in range(long):
             result[i, k] = tile[i, k]
         for j in range(short):
-            twice = 0.0
-            for k in range(short):
-                twice += square[i, k] * square[j, k]
-            weight = np.float32(threshold * (threshold * twice - 2 * square[i, j]))
+            weight = np.float32(threshold**2 * square[i, j])
             for k in range(long):
-                result[i, k] += weight * tile[j, k]
+                result[i, k] -= weight * tile[j, k]

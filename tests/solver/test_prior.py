@@ -29,7 +29,7 @@ def by_singular_values(image, level, real_atoms):
             samples = (len(voxels) - 1) * (2 if real_atoms else 1)
             edge = level**2 / 2 * (tile.shape[1] ** 0.5 + samples**0.5) ** 2
             left, values, right = np.linalg.svd(tile, full_matrices=False)
-            values *= (values**2 / (values**2 + prior.THRESHOLD_SHARE * edge)) ** 2
+            values *= values**4 / (values**4 + (prior.THRESHOLD_SHARE * edge) ** 2)
             real, imaginary = np.split((left * values) @ right, 2, axis=side)
             total[box] += (mean + real + 1j * imaginary).reshape(image[box].shape)
     return total / len(prior.SHIFTS)
