@@ -24,7 +24,7 @@ ROWS = np.arange(SIDE**2).reshape(SIDE, SIDE)[8::16].ravel()
 BRUTE_VALUES = 2**17  # voxels × values per voxel, in a row that brute force has to finish
 HNSW = [f"efSearch={2**k}" for k in range(1, 9)]
 PROBES = [f"nprobe={k}" for k in (1, 2, 3, 4, 8)]
-GRAPH_PROBES = [f"{probes},quantizer_efSearch={2**k}" for probes in PROBES for k in range(2, 9)]
+GRAPH_PROBES = [f"{probes},quantizer_efSearch={2**k}" for probes in PROBES for k in range(2, 8)]
 INDEXES = {
     "HNSW8": HNSW,
     "HNSW16": HNSW,
@@ -82,9 +82,9 @@ def approximate_rows(
         faiss.ParameterSpace().set_index_parameters(index, setting)
         return index.search(voxels.view(np.float32), 1)[1][:, 0]
 
-    def outcome(label: str, search: Callable, iterate: Iterate, repeats: int) -> Outcome:
+    def outcome(label: str, search: Callable, iterate: Iterate) -> Outcome:
         voxels, start = iterate.voxels[inside], iterate.start[inside]
-        spent, atom = microseconds(partial(search, voxels, start), len(voxels), repeats)
+        spent, atom = microseconds(partial(search, voxels, start), len(voxels), 1)
         return Outcome(spent, distances(atoms, atom, voxels, True).mean(), label, search)
 
     peers = [
@@ -93,12 +93,14 @@ def approximate_rows(
         for setting in INDEXES[name]
     ]
     for name, iterate in iterates.items():
-        tried = sorted(outcome(*candidate, iterate, 1) for candidate in peers)
+        tried = sorted(outcome(*candidate, iterate) for candidate in peers)
         for epsilon in EPSILONS:
-            ours = outcome("", partial(tree, epsilon), iterate, 7)
+            ours = outcome("", partial(tree, epsilon), iterate)
             good = [it for it in tried if it.distance <= ours.distance]
-            good = good[:3] or [min(tried, key=lambda it: it.distance)]
-            theirs = min(outcome(it.label, it.search, iterate, 7) for it in good)
+            good = good[:2] or [min(tried, key=lambda it: it.distance)]
+            # In turns, so that a busy moment of the machine favours neither.
+            turns = [[outcome(*it[2:], iterate) for it in (ours, *good)] for _ in range(7)]
+            ours, theirs = min(turn[0] for turn in turns), min(min(turn[1:]) for turn in turns)
             whole = [microseconds(partial(it.search, *iterate), 1)[0] for it in (theirs, ours)]
             yield [
                 *(atoms.unit.shape[1], name, epsilon, ours.microseconds, f"{ours.distance:.6f}"),
@@ -135,12 +137,14 @@ def exact_row(
     search = partial(atoms.search, voxels, real_pd=real_pd)
     atoms.search(voxels[:1], real_pd=real_pd)
     plain, expected = microseconds(partial(tiled_blas, atoms, voxels, real_pd), len(voxels), 1)
-    tiled, _ = microseconds(partial(search, method="brute"), len(voxels), 2)
-    ours, found = microseconds(partial(search, start=start), len(voxels), 2)
+    blas = ours = np.inf
+    for _ in range(1 if plain * len(voxels) > 1e6 else 5):
+        blas = min(plain, blas, microseconds(partial(search, method="brute"), len(voxels), 1)[0])
+        spent, found = microseconds(partial(search, start=start), len(voxels), 1)
+        ours = min(ours, spent)
     reached, least = (distances(atoms, atom, voxels, real_pd) for atom in (found.atom, expected))
     if (reached**2 > least**2 + 1e-12).any():
         raise RuntimeError(f"{label}: the exact search missed an atom")
-    blas = min(plain, tiled)
     sizes = *atoms.unit.shape, "real" if real_pd else "complex", len(voxels)
     return [label, *sizes, found.evaluations // len(voxels), ours, blas, blas / ours]
 

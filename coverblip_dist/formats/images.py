@@ -72,7 +72,7 @@ class Images:
         step = max(step, FEWEST_FRAMES)
         # Sums in double precision, so that the size of the pieces leaves no trace in the maps.
         dtype = np.complex64 if basis is None else np.complex128
-        total = np.zeros((row_count, *self.matrix[1:], rank), dtype)
+        total: np.ndarray = np.zeros((row_count, *self.matrix[1:], rank), dtype)
         with np.errstate(invalid="ignore", over="ignore"):
             for row in range(0, row_count, row_step):
                 part = total[row : row + row_step]

@@ -20,13 +20,8 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 LANES = 16
 Vector = Any  # sixteen values, in annotations
 # For helpers that only kernels call. Wrapping and caching them would only slow the compilation.
-inlined: Any = njit(
-    _nrt=False,
-    forceinline=True,
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    error_model="numpy",
-)
+_UNWRAPPED: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined: Any = njit(forceinline=True, error_model="numpy", **_UNWRAPPED)
 _intrinsic: Any = extending.intrinsic  # callers leave out the first argument
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)

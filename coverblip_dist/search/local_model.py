@@ -13,7 +13,7 @@ interpolated along with it.
 numba's cache does not see edits here: touch refinement.py.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,8 @@ from coverblip_dist.search.lanes import LANES, Vector, inlined
 # Rows. VOXEL and VOXEL_TURNED give the real and imaginary part of pointᴴ voxel as dot products.
 # MASK is 1 in a vector's own columns. After SLOPES come the tangents, then the curvatures.
 # They are numpy integers because numba compiles a function again for each Python constant.
-MASK, CENTRE, VOXEL, VOXEL_TURNED, POINT, BEST, RESIDUAL, NEAR, FAR, SLOPES = np.arange(10)
+_ROWS: Any = np.arange(10)
+MASK, CENTRE, VOXEL, VOXEL_TURNED, POINT, BEST, RESIDUAL, NEAR, FAR, SLOPES = _ROWS
 GAIN_COLUMNS = 3
 
 # Rows of `state`, one column per axis. NODES are the offsets of the neighbours that the model

@@ -25,7 +25,7 @@ from coverblip_dist.search.tree import TOP
 
 # Hopes only improve answers beyond the guarantee, and fade with (1 + ε)². A node is hoped to hold
 # an atom √_REACH radii nearer than itself, and its tail to add _TRUST of the most that it could.
-_REACH, _TRUST = 2.0, 0.5
+_REACH, _TRUST = 3.0, 0.5
 
 # Work is counted, not timed, so that a run can be repeated. The unit is one multiply-add in a
 # BLAS product. A tree pays far more for each, as it waits for memory and mispredicts branches.
@@ -195,7 +195,7 @@ def _walk(
                     ceiling = _ceiling(near, cosines, sines, walled, slack)
                     hope = _hope(near, cosines, reach, ceiling)
                     inner &= lanes.at_least(ceiling, needed) | lanes.at_least(hope, lowest)
-                    nearest = 1 << lanes.top_lane(near, inner) if inner else 0
+                    nearest = 1 << lanes.top_lane(near, present)
                     while inner:  # the nearest goes on top
                         lane = lanes.first_lane((inner & ~nearest) or inner)
                         inner ^= 1 << lane

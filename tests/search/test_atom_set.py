@@ -10,7 +10,15 @@ from hypothesis import strategies as st
 
 from coverblip_dist.search import brute
 from coverblip_dist.search.atom_set import METHODS, AtomSet
-from tests.support.atoms import KINDS, assert_within, coefficients, distances, numbered, voxels_near
+from tests.support.atoms import (
+    KINDS,
+    assert_within,
+    coefficients,
+    distances,
+    numbered,
+    tree_only,
+    voxels_near,
+)
 from tests.support.matching import bssfp, grid, leading_basis, noise, table
 
 seeded = settings(max_examples=150, deadline=None, derandomize=True, database=None)
@@ -39,14 +47,27 @@ def test_the_guarantee_holds_cold_and_warm(kind, count, rank, is_complex, real_p
     atoms = numbered(values)
     voxels = voxels_near(atoms, 40, generator)
     truth = distances(atoms.unit, voxels, real_pd)
+    options = {"epsilon": epsilon, "real_pd": real_pd, "effort": tree_only(voxels)}
+    assert_within(atoms.search(voxels, **options), truth, epsilon)
     assert_within(atoms.search(voxels, epsilon=epsilon, real_pd=real_pd), truth, epsilon)
     assert_within(atoms.search(voxels, method="brute", real_pd=real_pd), truth, 0)
     start = generator.integers(-1, count, len(voxels))
     start[::2] = np.argsort(truth[::2], axis=1)[:, 1]
-    warm = atoms.search(voxels, epsilon=epsilon, real_pd=real_pd, start=start)
+    warm = atoms.search(voxels, start=start, **options)
     assert_within(warm, truth, epsilon)
     started = np.where(start < 0, np.inf, truth[np.arange(len(start)), start])
     assert (warm.distance**2 <= started**2 + 1e-13).all()
+
+
+@pytest.mark.parametrize("real_pd", [False, True])
+@pytest.mark.parametrize("rank", [12, 30, 60])
+def test_exact_search_of_fingerprints_with_off_resonance(real_pd, rank):
+    relaxation = {"t1_ms": np.geomspace(100, 4000, 20), "t2_ms": np.geomspace(20, 900, 20)}
+    axes = grid(**relaxation, b0_hz=np.arange(-30, 30, 2.5))  # some are aliases of others
+    atoms = AtomSet.build(bssfp(**axes)[:, :rank], table(axes))
+    voxels = voxels_near(atoms, 300, np.random.default_rng(0))
+    found = atoms.search(voxels, real_pd=real_pd, effort=tree_only(voxels))
+    assert_within(found, distances(atoms.unit, voxels, real_pd), 0)
 
 
 @pytest.mark.parametrize("method", ["tree", "brute"])
@@ -56,7 +77,8 @@ def test_neighbours_that_single_precision_cannot_tell_apart(method, rank):
     series = bssfp(**axes)
     atoms = AtomSet.build(series @ leading_basis(series, rank).conj(), table(axes))
     assert np.median(np.sort(distances(atoms.unit, atoms.unit[:50], False))[:, 1]) ** 2 < 1e-8
-    found = atoms.search(atoms.unit[::7] * np.complex64(2j), method=method)
+    voxels = atoms.unit[::7] * np.complex64(2j)
+    found = atoms.search(voxels, method=method, effort=tree_only(voxels))
     np.testing.assert_array_equal(found.atom, np.arange(len(atoms))[::7])
 
 

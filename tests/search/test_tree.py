@@ -9,7 +9,15 @@ from hypothesis import strategies as st
 
 from coverblip_dist.search import tree
 from coverblip_dist.search.atom_set import AtomSet
-from tests.support.atoms import KINDS, assert_within, coefficients, distances, numbered, voxels_near
+from tests.support.atoms import (
+    KINDS,
+    assert_within,
+    coefficients,
+    distances,
+    numbered,
+    tree_only,
+    voxels_near,
+)
 
 seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 any_atoms = given(
@@ -43,7 +51,7 @@ def assert_sound(atoms, generator):
             rows, node = rows[node >= 0], node[node >= 0]
             assert (table[rows, node] <= atoms.radius[node, metric]).all()
             node = atoms.parent[node]
-        found = atoms.search(voxels, real_pd=real_pd)
+        found = atoms.search(voxels, real_pd=real_pd, effort=tree_only(voxels))
         assert_within(found, distances(atoms.unit, voxels, real_pd), 0)
 
 

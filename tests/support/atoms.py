@@ -46,6 +46,11 @@ def voxels_near(atoms, count, generator):
     return (voxels * 10.0 ** generator.integers(-25, 25, (count, 1))).astype(np.complex64)
 
 
+def tree_only(voxels):
+    """An effort that is never reached, and keeps the search from turning to brute force."""
+    return np.full(len(voxels), 10**9)
+
+
 def distances(atoms, voxels, real_pd):
     """(voxel, atom) between directions; infinite for an atom of zeros."""
     atoms, voxels = atoms.astype(complex), voxels.astype(complex)
