@@ -4,7 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from coverblip_dist.cluster.encoding_problem import Problem, split, split_within, sum_pieces
+from coverblip_dist.cluster.encoding_problem import (
+    Problem,
+    largest_within,
+    split,
+    split_within,
+    sum_pieces,
+)
 from coverblip_dist.cluster.pool import Pool
 from coverblip_dist.encoding.gridding import ORDER_BYTES, Gridding
 from coverblip_dist.encoding.sampling import CartesianSampling, Frames, Sampling
@@ -34,7 +40,9 @@ class _Transform:
         else:
             held_bytes += self._gridding.grid_bytes(self._channels)
         most = max(1, min(scan.frames, MOST_KSPACE_BYTES // (8 * coils * scan.samples)))
-        count = problem.largest(most, lambda frames: held_bytes + self._bytes(frames, coils))
+        # Each run repeats the FFTs, so long runs are worth more than room for a second thread.
+        spare_bytes = problem.memory_bytes - held_bytes
+        count = largest_within(most, partial(self._bytes, coils=coils), spare_bytes)
         self.frames = -(-scan.frames // -(-scan.frames // count))  # batches of equal length
         self.task_bytes = held_bytes + self._bytes(self.frames, coils)
 

@@ -82,8 +82,8 @@ class Problem:
         Half the memory is preferred unless that makes the count tiny, so that two threads can
         work at once.
         """
-        half = _largest(most, task_bytes, self.memory_bytes // 2)
-        whole = _largest(most, task_bytes, self.memory_bytes)
+        half = largest_within(most, task_bytes, self.memory_bytes // 2)
+        whole = largest_within(most, task_bytes, self.memory_bytes)
         fits_half = task_bytes(half) <= self.memory_bytes // 2
         return half if fits_half and 4 * half >= whole else whole
 
@@ -139,7 +139,8 @@ def sum_pieces(workspace: Workspace, name: str, pieces: int, block: int) -> np.n
     return total
 
 
-def _largest(most: int, task_bytes: Callable[[int], int], limit_bytes: int) -> int:
+def largest_within(most: int, task_bytes: Callable[[int], int], limit_bytes: int) -> int:
+    """About the largest count up to `most` whose task fits the limit; 1 if none does."""
     count = most
     while count > 1 and task_bytes(count) > limit_bytes:
         count = min(count - 1, int(0.9 * count))

@@ -16,7 +16,7 @@ from coverblip_dist.stores.scan import ScanStore, spans
 from coverblip_dist.stores.workspace import Workspace
 
 SLAB_SAMPLES = 1_500_000
-SLAB_BYTES = 256 * MIB
+SLAB_BYTES = 336 * MIB
 THINNEST_SLAB = 4
 
 

@@ -40,7 +40,7 @@ def density_weights(
 
 def density_bytes(matrix: Sequence[int], samples: int) -> int:
     """The peak memory of `density_weights`, with its arguments."""
-    return 8 * prod(2 * max(size, SMALLEST_SIZE) for size in matrix) + 72 * samples
+    return 8 * prod(2 * max(size, SMALLEST_SIZE) for size in matrix) + 96 * samples
 
 
 def _merge_close(

@@ -29,7 +29,7 @@ class Gridding:
         self.matrix = tuple(int(size) for size in matrix)
         # A finer grid costs FFT time and memory, and allows a narrower window.
         density = point_count / math.prod(matrix)
-        factor, self._width = (2.0, 5) if density > 3 else (1.5, 6) if density > 1 else (1.25, 7)
+        factor, self._width = (2.0, 5) if density > 6 else (1.5, 6) if density > 1 else (1.25, 7)
         self._cells = tuple(_fast_size(max(factor * size, self._width)) for size in matrix)
         # Beatty, Nishimura and Pauly, IEEE TMI 2005.
         self._beta = math.pi * math.sqrt((self._width * (1 - 0.5 / factor)) ** 2 - 0.8)
