@@ -5,14 +5,11 @@ leaves out all that, and the matching; ours includes estimating the coil maps an
 """
 
 import os
-import re
 import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
-
-import numpy as np
 
 import coverblip_dist
 from benchmarks.harness import THREADS, case, coverblip, dictionary, output, scan, score, table
@@ -42,12 +39,12 @@ def run_pics(folder: Path, weight: float) -> tuple[float, float, int]:
         text=True,
     )
     for line in process.stdout:
-        if re.search(r"#It +\d+", line):
+        if "FISTA" in line:  # it says so before the first iteration and after the last
             marks.append(time.perf_counter())
     _, status, usage = os.wait4(process.pid, 0)
-    if status or len(marks) < 2:
+    if status or len(marks) != 2:
         raise RuntimeError(f"bart pics failed in {folder}")
-    return time.perf_counter() - start, float(np.mean(np.diff(marks))), 1024 * usage.ru_maxrss
+    return time.perf_counter() - start, (marks[1] - marks[0]) / ITERATIONS, 1024 * usage.ru_maxrss
 
 
 def bart_row(name: str) -> list[object]:

@@ -1,10 +1,13 @@
 """One process's memory: what its tasks hold, and what it keeps loaded between tasks."""
 
+import ctypes
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
+
+from coverblip_dist.sizes import MIB
 
 Value = TypeVar("Value")
 
@@ -52,6 +55,19 @@ def reserved(task_bytes: int, budget_bytes: int) -> Iterator[None]:
         with _changed:
             _running.remove(task_bytes)
             _changed.notify_all()
+
+
+def tune_allocator() -> None:
+    """Have glibc reuse small freed arrays, and hand large ones back at once.
+
+    Its default keeps memory that these accounts count as free, and the setting that Dask gives
+    its workers has every temporary array faulted in anew.
+    """
+    trim_threshold, mmap_threshold = -1, -3  # glibc's numbers for these settings
+    with suppress(OSError, AttributeError, TypeError):
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 4 * MIB)
+        libc.mallopt(trim_threshold, 32 * MIB)
 
 
 def forget() -> None:

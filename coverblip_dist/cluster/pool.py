@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from coverblip_dist.cluster.cache import forget, reserved
+from coverblip_dist.cluster.cache import forget, reserved, tune_allocator
 from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import InputError
 from coverblip_dist.sizes import MIB, format_size, parse_size
@@ -152,6 +152,7 @@ def connect(cluster: Cluster | None = None) -> Iterator[Pool]:
     limit_bytes = None if cluster.memory_limit is None else parse_size(cluster.memory_limit)
     if limit_bytes is not None:
         Pool(usable_bytes(limit_bytes)).require(32 * MIB, "--memory-limit", "the program itself")
+        tune_allocator()
     # Tasks are the only parallelism: nested BLAS threads would fight them for the cores.
     with threadpool_limits(1):
         try:

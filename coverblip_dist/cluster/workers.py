@@ -16,6 +16,7 @@ from distributed import Client, KilledWorker, LocalCluster, as_completed
 from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
 
+from coverblip_dist.cluster.cache import tune_allocator
 from coverblip_dist.cluster.pool import Pool, machine_bytes, run_task, usable_bytes
 from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import DamagedError, InputError, RunError
@@ -112,15 +113,16 @@ def _on_worker(
             f"A worker has coverblip-dist {__version__} and the driver {version}. "
             "Install the same release on all machines."
         )
-    _single_threaded_libraries()
+    _prepare_process()
     return run_task(function, task_bytes, budget_bytes, item)
 
 
 @cache
-def _single_threaded_libraries() -> None:
+def _prepare_process() -> None:
     import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be limited)
 
     threadpool_limits(1)
+    tune_allocator()
 
 
 @contextmanager
