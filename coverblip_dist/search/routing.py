@@ -14,6 +14,7 @@ from coverblip_dist.search.scores import REORDER, read_only
 from coverblip_dist.search.tree import TOP, families
 
 _ROUNDING = 1e-5
+_ANCESTORS = 2  # whose distances to a voxel may rule a node out before its own is computed
 _SEVERAL = -1  # the owner of a subtree with balls of more than one shard
 
 
@@ -48,7 +49,9 @@ class Router:
         self._unit = read_only(self.centres.unit, np.complex64)
         self._children = families(self.centres.parent)
         self._reach, self._owner = self._radius.copy(), self.shard.copy()
-        _summarise(self._unit, self.centres.parent, self._radius, self._reach, self._owner)
+        self._links = np.zeros((len(rows), _ANCESTORS))
+        parent = self.centres.parent
+        _summarise(self._unit, parent, self._radius, self._reach, self._owner, self._links)
 
     def candidates(
         self, voxels: np.ndarray, within: np.ndarray, home: np.ndarray
@@ -67,6 +70,7 @@ class Router:
             self._children,
             self._radius,
             self._reach,
+            self._links,
             self.shard,
             self._owner,
             read_only(voxels, np.complex64),
@@ -101,16 +105,24 @@ def _distance(first: np.ndarray, a: int, second: np.ndarray, b: int) -> float:
 
 @kernel(_nrt=False)
 def _summarise(
-    unit: np.ndarray, parent: np.ndarray, radius: np.ndarray, reach: np.ndarray, owner: np.ndarray
+    unit: np.ndarray,
+    parent: np.ndarray,
+    radius: np.ndarray,
+    reach: np.ndarray,
+    owner: np.ndarray,
+    links: np.ndarray,
 ) -> None:
-    """For each node, how far the balls of its subtree reach from it, and whose they are."""
+    """For each node, how far its subtree's balls reach, whose they are, and its ancestors' gaps."""
     for ball in range(len(unit)):  # parents come first, so owner[ball] is still its own shard
-        node = parent[ball]
+        node, height = parent[ball], 0
         while node >= 0:
-            reach[node] = max(reach[node], _distance(unit, ball, unit, node) + radius[ball])
+            gap = _distance(unit, ball, unit, node)
+            reach[node] = max(reach[node], gap + radius[ball])
+            if height < _ANCESTORS:
+                links[ball, height] = gap
             if owner[node] != owner[ball]:
                 owner[node] = _SEVERAL
-            node = parent[node]
+            node, height = parent[node], height + 1
 
 
 @kernel()
@@ -119,6 +131,7 @@ def _mark(
     children: np.ndarray,
     radius: np.ndarray,
     reach: np.ndarray,
+    links: np.ndarray,
     shard: np.ndarray,
     owner: np.ndarray,
     voxels: np.ndarray,
@@ -126,19 +139,28 @@ def _mark(
     marks: np.ndarray,
 ) -> int:
     stack, evaluations = np.empty(len(unit) + 1, np.int32), 0
+    known = np.full((len(stack), _ANCESTORS), np.nan)  # to each stacked node and its parent
     for voxel in range(len(voxels)):
+        known[0, 0] = known[0, 1] = np.nan
         stack[0], waiting = TOP, 1 if within[voxel] > 0 else 0
         while waiting:
             waiting -= 1
             first, count = children[stack[waiting], 0], children[stack[waiting], 1]
+            to_parent, to_grandparent = known[waiting, 0], known[waiting, 1]
             for ball in range(first, first + count):
                 if owner[ball] != _SEVERAL and marks[voxel, owner[ball]]:
                     continue
+                far = reach[ball] + within[voxel]
+                if (
+                    abs(to_parent - links[ball, 0]) > far
+                    or abs(to_grandparent - links[ball, 1]) > far
+                ):
+                    continue
                 evaluations += 1
-                gap = _distance(unit, ball, voxels, voxel) - within[voxel]
-                if gap < radius[ball]:
+                gap = _distance(unit, ball, voxels, voxel)
+                if gap < radius[ball] + within[voxel]:
                     marks[voxel, shard[ball]] = True
-                if gap < reach[ball] and children[ball, 1]:
-                    stack[waiting] = ball
+                if gap < far and children[ball, 1]:
+                    stack[waiting], known[waiting, 0], known[waiting, 1] = ball, gap, to_parent
                     waiting += 1
     return evaluations
