@@ -15,7 +15,7 @@ from coverblip_dist.cluster.cache import cached
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.projection import Projection, project
 from coverblip_dist.search.restriction import nearest_level
-from coverblip_dist.search.routing import Router
+from coverblip_dist.search.routing import NEIGHBOURS, Router
 from coverblip_dist.stores.dictionary import TOP, DictionaryStore, Shard, shard_bytes
 
 Fixed = Mapping[int, np.ndarray]
@@ -56,7 +56,9 @@ class Matcher:
         self._phases = None if phases is None else phases[: self.rank]
         self._key = (store.folder.url, store.identity, self.rank)
         sharded = len(self._shards) > 1
-        self._top_bytes = 4 * sharded * sum(shard_bytes(shard, TOP) for shard in self._shards)
+        balls = sum(shard["arrays"][TOP + "atoms"][1][0] for shard in self._shards)
+        tops = sum(shard_bytes(shard, TOP) for shard in self._shards)
+        self._top_bytes = sharded * (4 * tops + 8 * NEIGHBOURS * balls)
         self._loading_bytes = max(
             self._resident_bytes(shard) + (self.rank < store.rank) * shard_bytes(shard)
             for shard in self._shards
@@ -181,7 +183,7 @@ class _Tour:
                 self._visit(shard, np.flatnonzero(self._allowed(shard)))
             return self.best._replace(evaluations=self.evaluations)
         start = np.full(len(self.voxels), -1) if start is None else np.asarray(start)
-        nearest = self._nearest_centres((start < 0) | self.capped)
+        near, nearest = self._nearest_centres()
         start = np.where(start < 0, nearest, start)
         home, promising = np.searchsorted(self.offsets, [start, nearest], side="right") - 1
         for shard in shards:
@@ -190,7 +192,7 @@ class _Tour:
         # Voxels of limited effort have no guarantee to keep, and would visit every shard.
         content = self.capped & (self.best.atom >= 0)
         within = np.where(content, 0, self.distance / (1 + self.search["epsilon"]))
-        wanted, evaluations = self.tops.router.candidates(self.voxels, within, home)
+        wanted, evaluations = self.tops.router.candidates(self.voxels, within, home, near)
         self.evaluations += evaluations
         moving = np.flatnonzero(content & (promising != home) & (promising >= 0))
         wanted[moving, promising[moving]] = True
@@ -212,20 +214,18 @@ class _Tour:
                 allowed &= np.isnan(values) | np.isin(values, self.tops.levels[shard][column])
         return allowed
 
-    def _nearest_centres(self, wanted: np.ndarray) -> np.ndarray:
-        """(voxel,) an atom near each wanted voxel; -1 for the others."""
-        nearest, rows = np.full(len(self.voxels), -1), np.flatnonzero(wanted)
+    def _nearest_centres(self) -> tuple[np.ndarray, np.ndarray]:
+        """(voxel,) a ball near each voxel, and the atom at its centre; -1 for an empty voxel."""
         router = self.tops.router
         found = router.centres.search(
-            self.voxels[rows],
+            self.voxels,
             epsilon=max(HOME_EPSILON, self.search["epsilon"]),
             real_pd=self.search["real_pd"],
-            effort=None if self.effort is None else self.effort[rows],
+            effort=self.effort,
         )
         self.evaluations += int(found.evaluations)
-        balls, rows = found.atom[found.atom >= 0], rows[found.atom >= 0]
-        nearest[rows] = self.offsets[router.shard[balls]] + router.atom[balls]
-        return nearest
+        atoms = self.offsets[router.shard[found.atom]] + router.atom[found.atom]
+        return found.atom, np.where(found.atom < 0, -1, atoms)
 
     def _visit(self, shard: int, rows: np.ndarray, start: np.ndarray | None = None) -> None:
         if not len(rows):

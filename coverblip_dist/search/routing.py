@@ -1,6 +1,7 @@
 """Which shards can hold a voxel's match, told from a few balls that cover each shard's atoms.
 
 The balls' centres form one tree, so the work for a voxel does not grow with the number of shards.
+Most voxels need not even walk it: their nearest centre lists the balls of other shards around it.
 Distances are up to phase; a real proton density can only lengthen them.
 """
 
@@ -13,6 +14,8 @@ from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.scores import REORDER, read_only
 from coverblip_dist.search.tree import TOP, families
 
+NEIGHBOURS = 48  # the nearest balls of other shards that are listed for each centre
+_LISTED_RADII = 3  # and how far from it they may be, in radii of its shard's widest ball
 _ROUNDING = 1e-5
 _ANCESTORS = 2  # whose distances to a voxel may rule a node out before its own is computed
 _SEVERAL = -1  # the owner of a subtree with balls of more than one shard
@@ -52,20 +55,30 @@ class Router:
         self._links = np.zeros((len(rows), _ANCESTORS))
         parent = self.centres.parent
         _summarise(self._unit, parent, self._radius, self._reach, self._owner, self._links)
+        widest = np.zeros(self._count)
+        np.maximum.at(widest, self.shard, self._radius)
+        self._neighbours = np.full((len(rows), NEIGHBOURS), -1, np.int32)
+        self._gaps = np.empty(self._neighbours.shape, np.float32)
+        self._gaps[:] = _LISTED_RADII * widest[self.shard, None]
+        tree = self._unit, self._children, self._radius, self._reach, self.shard, self._owner
+        _list_neighbours(*tree, self._neighbours, self._gaps)
 
     def candidates(
-        self, voxels: np.ndarray, within: np.ndarray, home: np.ndarray
+        self, voxels: np.ndarray, within: np.ndarray, home: np.ndarray, near: np.ndarray
     ) -> tuple[np.ndarray, int]:
         """(voxel, shard) whether an atom may be nearer than `within`, and the distances evaluated.
 
-        `within` and `home` are (voxel,). The home shard is left out, and so are all where `within`
-        is 0.
+        All are (voxel,); `near` is a ball close to the voxel, or -1. The shard `home` is left out,
+        and so are all where `within` is 0.
         """
         marks = np.zeros((len(voxels), self._count), bool)
         marks[:, self._unbounded] = (within > 0)[:, None]
         at_home = np.flatnonzero(home >= 0), home[home >= 0]
         marks[at_home] = True  # what is marked is not looked at again
-        evaluations = _mark(
+        voxels, within = read_only(voxels, np.complex64), within.copy()
+        lists = self._unit, self._radius, self.shard, self._neighbours, self._gaps
+        evaluations = _mark_listed(*lists, voxels, near, within, marks)
+        evaluations += _mark(
             self._unit,
             self._children,
             self._radius,
@@ -73,7 +86,7 @@ class Router:
             self._links,
             self.shard,
             self._owner,
-            read_only(voxels, np.complex64),
+            voxels,
             within,
             marks,
         )
@@ -123,6 +136,73 @@ def _summarise(
             if owner[node] != owner[ball]:
                 owner[node] = _SEVERAL
             node, height = parent[node], height + 1
+
+
+@kernel()
+def _list_neighbours(
+    unit: np.ndarray,
+    children: np.ndarray,
+    radius: np.ndarray,
+    reach: np.ndarray,
+    shard: np.ndarray,
+    owner: np.ndarray,
+    neighbours: np.ndarray,
+    gaps: np.ndarray,
+) -> None:
+    """List balls by their gap to each centre. None that is left out is nearer than the last gap."""
+    stack = np.empty(len(unit) + 1, np.int32)
+    for centre in range(len(unit)):
+        stack[0], waiting = TOP, 1
+        while waiting:
+            waiting -= 1
+            first, count = children[stack[waiting], 0], children[stack[waiting], 1]
+            for ball in range(first, first + count):
+                if owner[ball] == shard[centre]:
+                    continue
+                apart, place = _distance(unit, ball, unit, centre), NEIGHBOURS - 1
+                gap = apart - radius[ball]
+                if shard[ball] != shard[centre] and gap < gaps[centre, place]:
+                    while place and gaps[centre, place - 1] > gap:
+                        gaps[centre, place] = gaps[centre, place - 1]
+                        neighbours[centre, place] = neighbours[centre, place - 1]
+                        place -= 1
+                    gaps[centre, place], neighbours[centre, place] = gap, ball
+                if apart - reach[ball] < gaps[centre, -1] and children[ball, 1]:
+                    stack[waiting] = ball
+                    waiting += 1
+
+
+@kernel(_nrt=False)
+def _mark_listed(
+    unit: np.ndarray,
+    radius: np.ndarray,
+    shard: np.ndarray,
+    neighbours: np.ndarray,
+    gaps: np.ndarray,
+    voxels: np.ndarray,
+    near: np.ndarray,
+    within: np.ndarray,
+    marks: np.ndarray,
+) -> int:
+    """Settle the voxels for which their centre's list is long enough, and set `within` to 0."""
+    evaluations = 0
+    for voxel in range(len(voxels)):
+        centre = near[voxel]
+        if centre < 0 or within[voxel] <= 0:
+            continue
+        evaluations += 1
+        needed = _distance(unit, centre, voxels, voxel) + within[voxel]
+        if not needed < gaps[centre, -1]:
+            continue
+        marks[voxel, shard[centre]], place = True, 0
+        while gaps[centre, place] <= needed:
+            ball, place = neighbours[centre, place], place + 1
+            if not marks[voxel, shard[ball]]:
+                evaluations += 1
+                gap = _distance(unit, ball, voxels, voxel) - radius[ball]
+                marks[voxel, shard[ball]] = gap < within[voxel]
+        within[voxel] = 0
+    return evaluations
 
 
 @kernel()
