@@ -26,7 +26,7 @@ def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
             "--epsilon",
             type=float,
             metavar="E",
-            help="Accept an atom up to 1 + E times as far as the nearest.  [default: ends exact]",
+            help="Accept an atom up to 1 + E times as far as the nearest.  [default: by rank]",
         ),
         click.option(
             "--max-iterations", type=int, metavar="N", help=f"[default: {MOST_ITERATIONS}]"

@@ -132,8 +132,9 @@ class Images:
             fixed=self.fixed(block),
             effort=effort,
         )
-        self.workspace.put(f"{name}/x/{block}", found.signal.reshape(image.shape), durable=True)
-        self.workspace.put(f"{name}/atom/{block}", found.atom, durable=True)
+        keep = partial(self.workspace.put, durable=not trial.passing)
+        keep(f"{name}/x/{block}", found.signal.reshape(image.shape))
+        keep(f"{name}/atom/{block}", found.atom)
         return int(found.evaluations)
 
     def keep_unbalanced(self, name: str, block: int) -> None:

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coverblip_dist.compiled import kernel
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.search.projection import Projection
+from coverblip_dist.search.scores import read_only
 from coverblip_dist.stores.result import DEVIATION_SUFFIX
 
 Ranges = Mapping[str, Sequence[float]]
@@ -27,7 +29,18 @@ EXAMPLES = 4
 def signal_sizes(signal: np.ndarray) -> np.ndarray:
     """(voxel,) float32 norms of (voxel, component) signals, safe at any scale of the data."""
     parts = np.ascontiguousarray(signal, np.complex64).view(np.float32)
-    return np.sqrt(np.einsum("vc,vc->v", parts, parts, dtype=np.float64)).astype(np.float32)
+    return _row_norms(read_only(parts))
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _row_norms(rows: np.ndarray) -> np.ndarray:
+    norms = np.empty(len(rows), np.float32)
+    for row in range(len(rows)):
+        total = 0.0
+        for column in range(rows.shape[1]):
+            total += np.float64(rows[row, column]) ** 2
+        norms[row] = np.sqrt(total)
+    return norms
 
 
 def level_histogram(sizes: np.ndarray) -> np.ndarray:

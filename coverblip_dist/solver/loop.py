@@ -29,12 +29,13 @@ MOST_OVERSHOOT = 3.0
 # Leaps end once one gains less than this many times `Measurements.fitted_noise`.
 LEAST_LEAP_GAIN = 2.0
 # Settled: a step of full length would change the predicted data by less than this share of the
-# same, or by less than can be seen in a map (0.05 % of their size).
+# same, or by less than can be seen in a map (0.1 % of their size).
 SETTLED_SHARE = 0.03
-UNSEEN = 0.0005**2
-# Up to this rank an exact search costs little more than a loose one.
-EXACT_RANK = 16
-LOOSE_EPSILON = 0.8
+UNSEEN = 0.001**2
+# Up to the first rank an exact search costs little more than a loose one. Up to the second it
+# is worth making once; beyond, it can cost as much as brute force.
+EXACT_RANK, EXACT_END_RANK = 16, 64
+LOOSE_EPSILON, TIGHT_EPSILON = 0.8, 0.2
 # Single precision and the NUFFT cannot show a misfit below this share of the data's energy.
 MISFIT_FLOOR = 1e-8
 
@@ -54,6 +55,7 @@ class Trial(NamedTuple):
         noise: the standard deviation of one coefficient of one voxel in y - step (Hy - b).
         prior_noise: the noise that the prior is to remove; 0 for no prior.
         spare_background: whether voxels within the noise may get a short search.
+        passing: whether x' is only a stage on the way, which no checkpoint will name.
     """
 
     current: Iterate | None
@@ -65,6 +67,7 @@ class Trial(NamedTuple):
     noise: float = 0.0
     prior_noise: float = 0.0
     spare_background: bool = False
+    passing: bool = False
 
 
 class Measurements(NamedTuple):
@@ -149,7 +152,8 @@ def _first_iteration(
 ) -> State:
     """Template matching. The cone is closed under scaling, so one projection serves any step."""
     only = settings.max_iterations == 1
-    trial = Trial(None, None, 0.0, 1.0, _epsilon(settings, only, True), settings.refine and only)
+    epsilon = _epsilon(settings, scan.rank, only, first=True)
+    trial = Trial(None, None, 0.0, 1.0, epsilon, settings.refine and only)
     iterate, sums, state = _attempt(problem, state, trial)
     if sums.predicted <= 0 or sums.overlap <= 0:
         return replace(state, current=iterate, objective=[scan.energy], converged=True)
@@ -176,7 +180,7 @@ def _first_iteration(
 def _leap(problem: Problem, scan: Measurements, settings: Settings, state: State) -> State:
     """A long step, then a short one that damps whatever the long one overshot."""
     long_step = LEAP_SHARE / scan.gain
-    trial = _trial(scan, settings, state, long_step, 0, False)
+    trial = _trial(scan, settings, state, long_step, 0, False)._replace(passing=True)
     halfway, long, state = _attempt(problem, state, trial)
     step = min(state.step, STEP_MARGIN * long.step_limit, long_step / 2)
     if long_step > MOST_OVERSHOOT * long.step_limit:
@@ -189,13 +193,20 @@ def _leap(problem: Problem, scan: Measurements, settings: Settings, state: State
         return replace(state, step=step, leaping=False)
     objective = max(state.objective[-1] - gained, 0.0)
     leaping = gained > LEAST_LEAP_GAIN * scan.fitted_noise(objective)
-    return replace(
+    state = replace(
         state,
         current=iterate,
         step=step if leaping else STEP_MARGIN * min(short.step_limit, long_step),
         objective=[*state.objective, objective],
         leaping=leaping,
     )
+    slow = not leaping and _is_slow(scan, trial, short, objective)
+    return _settled(scan, settings, state) if slow else state
+
+
+def _is_slow(scan: Measurements, trial: Trial, sums: Sums, objective: float) -> bool:
+    full_shift = sums.shift / min(1.0, trial.step * scan.gain) ** 2
+    return full_shift < SETTLED_SHARE * scan.fitted_noise(objective) + UNSEEN * scan.energy
 
 
 def _attempt(problem: Problem, state: State, trial: Trial) -> tuple[Iterate, Sums, State]:
@@ -236,7 +247,7 @@ def _trial(
         state.previous if streak else None,
         momentum=streak / (streak + 3),
         step=step,
-        epsilon=_epsilon(settings, final, scan.rank > EXACT_RANK),
+        epsilon=_epsilon(settings, scan.rank, final),
         refine=settings.refine,
         noise=step * noise,
         prior_noise=prior_noise(scan, state, step) if settings.has_prior else 0.0,
@@ -250,10 +261,12 @@ def prior_noise(scan: Measurements, state: State, step: float) -> float:
     return math.sqrt(variance * step / state.response)
 
 
-def _epsilon(settings: Settings, final: bool, costly: bool) -> float:
+def _epsilon(settings: Settings, rank: int, final: bool, first: bool = False) -> float:
     if settings.epsilon is not None:
         return settings.epsilon
-    return LOOSE_EPSILON if costly and not final else 0.0
+    if final:
+        return 0.0 if rank <= EXACT_END_RANK else TIGHT_EPSILON
+    return LOOSE_EPSILON if first or rank > EXACT_RANK else 0.0
 
 
 def _accepted(
@@ -271,8 +284,7 @@ def _accepted(
         slow = abs(sums.change) < PAPER_TOLERANCE * state.objective[-1]
     else:
         step = min(STEP_GROWTH * trial.step, STEP_MARGIN * sums.step_limit)
-        full_shift = sums.shift / min(1.0, trial.step * scan.gain) ** 2
-        slow = full_shift < SETTLED_SHARE * scan.fitted_noise(objective) + UNSEEN * scan.energy
+        slow = _is_slow(scan, trial, sums, objective)
     state = replace(
         state,
         current=iterate,
@@ -286,6 +298,6 @@ def _accepted(
 
 
 def _settled(scan: Measurements, settings: Settings, state: State) -> State:
-    """The end, unless the searches so far were loose: then one exact iteration follows."""
+    """The end, unless the searches so far were loose: then one with a close search follows."""
     loose = settings.epsilon is None and scan.rank > EXACT_RANK and not state.settled
     return replace(state, settled=True, converged=not loose)
