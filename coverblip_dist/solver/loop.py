@@ -32,6 +32,7 @@ LEAST_LEAP_GAIN = 2.0
 # same, or by less than can be seen in a map (0.1 % of their size).
 SETTLED_SHARE = 0.03
 UNSEEN = 0.001**2
+DRIFT_STEPS = 2
 # Up to the first rank an exact search costs little more than a loose one. Up to the second it
 # is worth making once; beyond, it can cost as much as brute force.
 EXACT_RANK, EXACT_END_RANK = 16, 64
@@ -200,7 +201,7 @@ def _leap(problem: Problem, scan: Measurements, settings: Settings, state: State
         objective=[*state.objective, objective],
         leaping=leaping,
     )
-    slow = not leaping and _is_slow(scan, trial, short, objective)
+    slow = not (leaping or settings.has_prior) and _is_slow(scan, trial, short, objective)
     return _settled(scan, settings, state) if slow else state
 
 
@@ -222,6 +223,8 @@ def _next_iteration(
     """Try steps until one is accepted, or none can lower the objective."""
     final = state.settled or len(state.objective) + 1 == settings.max_iterations
     step, streak = state.step, 0 if settings.paper_settings else state.streak
+    if settings.has_prior:  # a longer step would bring in more noise than the prior removes
+        step = min(step, 1 / state.response)
     for _ in range(MOST_REJECTIONS):
         trial = _trial(scan, settings, state, step, streak, final)
         iterate, sums, state = _attempt(problem, state, trial)
@@ -284,7 +287,9 @@ def _accepted(
         slow = abs(sums.change) < PAPER_TOLERANCE * state.objective[-1]
     else:
         step = min(STEP_GROWTH * trial.step, STEP_MARGIN * sums.step_limit)
-        slow = _is_slow(scan, trial, sums, objective)
+        # The prior fills in unsampled k-space by a slow drift, which shows only with momentum.
+        judged = streak >= DRIFT_STEPS or not settings.has_prior
+        slow = judged and _is_slow(scan, trial, sums, objective)
     state = replace(
         state,
         current=iterate,

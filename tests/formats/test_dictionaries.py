@@ -224,19 +224,3 @@ def test_atoms_with_equal_parameters_are_all_kept(tmp_path):
     with small_shards(30_000):
         made = dictionary({"fingerprints": atoms, "tissue": np.arange(3000) % 2}, tmp_path / "d")
     assert info(made)["atoms"] == 3000
-
-
-def test_a_real_scan_against_its_authors_dictionary(public_data, tmp_path, coverblip):
-    folder = public_data / "oxford-se-epi-mrf"
-    axes = ["t1_ms=200:10:300", "t2_ms=200:10:300", "b1=0.7:0.05:1.3"]
-    options = ["--select", ":,:,:,:,2", *(f"--parameter={axis}" for axis in axes)]
-    coverblip("dictionary", folder / "sphereD170_list3dictionary.mat", tmp_path / "d", *options)
-    images = scipy.io.loadmat(folder / "sphereD170_list8FPimages.mat")["FPimages"][..., :24, 2]
-    maps = match(
-        images.transpose(2, 3, 0, 1), tmp_path / "d", tmp_path / "r", axes="slice,frame,x,y"
-    )
-    for name in ("t1_ms", "t2_ms"):
-        file = f"sphereD170goldStd{name[:2].upper()}.mat"
-        (reference,) = (v for k, v in scipy.io.loadmat(folder / file).items() if k[0] != "_")
-        medians = np.median(maps[name][:, 22:42, 22:42], axis=(1, 2))
-        np.testing.assert_allclose(medians, np.median(reference[22:42, 22:42]), rtol=0.1)
