@@ -14,6 +14,8 @@ def parse_size(size: str | int, source: str = "--memory-limit") -> int:
     if not found:
         raise InputError(source, f"{size!r} is not a size", "write it like 1GiB or 500MB")
     number, prefix, binary = found.groups()
+    if not prefix and float(number) < MIB:
+        raise InputError(source, f"{size!r} would be bytes", "add a unit, as in 4GiB or 500MB")
     power = "kmgt".index(prefix) + 1 if prefix else 0
     return int(float(number) * (1024 if binary else 1000) ** power)
 

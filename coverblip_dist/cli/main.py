@@ -63,7 +63,7 @@ def main() -> None:
     try:
         sys.exit(verbs.main(prog_name="coverblip", standalone_mode=False))
     except click.ClickException as error:
-        error.message = without_credentials(error.message)
+        error.message = without_credentials(error.message)  # type: ignore[misc]
         error.show()
         sys.exit(error.exit_code)
     except (click.Abort, KeyboardInterrupt):

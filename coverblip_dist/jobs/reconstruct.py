@@ -39,6 +39,8 @@ from coverblip_dist.stores.writer import Writer, writing
 log = logging.getLogger(__name__)
 # Beyond the noise, a model that suits the scan leaves far less of its energy than this.
 MOST_UNEXPLAINED = 0.05
+# After this many iterations a poor fit is no longer for want of more.
+ENOUGH_ITERATIONS = 10
 
 
 def reconstruct(
@@ -121,6 +123,9 @@ class Request:
 
     def __post_init__(self) -> None:
         check_count("--rank", self.rank)
+        if isinstance(self.scan, str | os.PathLike) and os.fspath(self.scan).endswith(".toml"):
+            remedy = "give the scan first, then the spec, then the result"
+            raise InputError(self.scan, "is a spec, not a scan", remedy)
 
     @classmethod
     def of(cls, scan: Any, dictionary: Any, rank: int | None = None, **options: Any) -> "Request":
@@ -249,7 +254,7 @@ def _check_frames(source: Any, scan: ScanStore, frames: int) -> None:
 
 
 def _warnings(solved: list[Solved], settings: Settings, noise_variance: float) -> list[str]:
-    warnings = []
+    warnings: list[str] = []
     if settings.method == "tm":
         return warnings
     converged = all(part.state.converged for part in solved)
@@ -260,10 +265,14 @@ def _warnings(solved: list[Solved], settings: Settings, noise_variance: float) -
         )
     energy = sum(part.energy for part in solved)
     misfit = sum(part.state.objective[-1] - noise_variance * part.weight_sum for part in solved)
-    if converged and misfit > MOST_UNEXPLAINED * energy > 0:
+    settled = all(
+        part.state.converged or len(part.state.objective) >= ENOUGH_ITERATIONS for part in solved
+    )
+    if settled and misfit > MOST_UNEXPLAINED * energy > 0:
         warnings.append(
             f"Beyond their noise, {100 * misfit / energy:.0f} % of the data's energy is not "
-            "explained, so the maps may be wrong. Check the schedule, the order of the frames, "
-            "the trajectory, the coil maps, --conjugate, --pd and --rank."
+            "explained, so the maps may be wrong. Check the model, the inversion and the "
+            "schedule, the order of the frames, the trajectory, the coil maps, --conjugate, --pd "
+            "and --rank."
         )
     return warnings

@@ -21,6 +21,8 @@ StoreType = TypeVar("StoreType", bound=Store)
 OWNER = f"{SCRATCH}/owner"
 # These differ between two runs that make the same content.
 INCIDENTAL = {"created", "software", "sources", "timings", "complete", "identity"}
+# Whoever types one of these expects a file of that type, or has named an input by mistake.
+FILE_SUFFIXES = {".npz", ".npy", ".mat", ".h5", ".mrd", ".dat", ".cfl", ".nii", ".gz", ".toml"}
 
 
 class Writer(Generic[StoreType]):
@@ -80,6 +82,9 @@ def writing(
             _tidy(folder)
         yield Writer(store)
         return
+    if store is None and (suffix := Path(folder.url).suffix.lower()) in FILE_SUFFIXES:
+        cause = f"the target is a Zarr store, not a {suffix} file"
+        raise InputError(folder, cause, "name it NAME.zarr, then use `export` to get files")
     with locked(folder):
         store = None if overwrite else _earlier_run(kind, folder, recipe)
         fresh = store is None

@@ -145,6 +145,35 @@ def test_frames_in_the_wrong_order_bring_a_warning(run):
     assert any("may be wrong" in warning for warning in result.info["warnings"])
 
 
+def test_a_poor_fit_brings_a_warning_even_if_it_never_settles(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("coverblip_dist.jobs.reconstruct.ENOUGH_ITERATIONS", 2)
+    spec = write_spec(tmp_path)
+    spec.write_text(spec.read_text().replace("inversion_ms = 0.0", ""))
+    warnings = " ".join(run(experiment(), spec, max_iterations=2).info["warnings"])
+    assert "still changing" in warnings and "may be wrong" in warnings
+
+
+def test_a_spec_in_place_of_the_scan_is_named_as_such(run, tmp_path):
+    with pytest.raises(InputError, match="the scan first"):
+        run(write_spec(tmp_path), experiment().save(tmp_path / "scan.npz"))
+
+
+def test_a_target_named_like_a_file_is_refused(atoms, tmp_path):
+    scan = experiment()
+    with pytest.raises(InputError, match="export"):
+        reconstruct(scan.arrays, atoms, tmp_path / "maps.npz")
+    assert not list(tmp_path.iterdir())
+    raw = scan.save(tmp_path / "raw.npz")
+    with pytest.raises(InputError, match="export"):
+        reconstruct(scan.arrays, atoms, raw, overwrite=True)
+    assert raw.is_file()
+
+
+def test_a_memory_limit_needs_its_unit():
+    with pytest.raises(InputError, match="4GiB"):
+        Cluster(memory_limit="4")
+
+
 def test_an_empty_slice_does_not_disturb_the_others(run):
     scan = experiment(slices=2)
     scan.arrays["kspace"][1] = 0
