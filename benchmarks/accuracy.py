@@ -1,5 +1,6 @@
 """The errors of the maps on the reference cases, and whether the prior keeps detail."""
 
+import sys
 import tomllib
 from pathlib import Path
 
@@ -21,6 +22,7 @@ def reconstructed(name: str, scan: Path, dictionary: Path, *flags: object) -> Pa
 def row(label: str, truth: Path, result: Path) -> list[object]:
     errors, facts = score(truth, result), coverblip_dist.info(result)
     counts = facts["settings"]["rank"], facts["projections"]
+    print(label, errors, file=sys.stderr)
     return [label, *counts, errors["t1_ms"], errors["t2_ms"], errors["pd"]]
 
 
@@ -50,6 +52,7 @@ def paper_rows() -> list[list[object]]:
     name, real = "paper-epi", ("--pd", "real", *PLAIN)
     runs = {
         "defaults": (dictionary(name), ()),
+        "real PD": (dictionary(name), ("--pd", "real")),
         "rank 200, real PD, plain": (dictionary(name, 200), ("--rank", 200, *real)),
         "rank 20, real PD, plain": (dictionary(name, 20), ("--rank", 20, *real)),
         "full rank, real PD, plain": (dictionary(name, "full"), real),
@@ -170,7 +173,7 @@ def draw_maps() -> None:
 
 
 def main() -> None:
-    rows = [*spiral_rows(), *b1_rows(), *paper_rows()]
+    rows = [*paper_rows(), *spiral_rows(), *b1_rows()]
     table("accuracy", ["Run", "Rank", "Projections", "T1 %", "T2 %", "PD %"], rows)
     table("detail", ["Mean (range)", "Prior", "T1 %", "T2 %"], detail_rows())
     draw_maps()

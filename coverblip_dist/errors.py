@@ -2,6 +2,8 @@
 
 import re
 
+RESUME = "To resume, run the same command again, without --overwrite."
+
 
 def without_credentials(text: str) -> str:
     """Hide the user, the password and the query of any URL, even one that became a path."""

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import click
 
-from coverblip_dist.errors import InputError, RunError, without_credentials
+from coverblip_dist.errors import RESUME, InputError, RunError, without_credentials
 from coverblip_dist.version import __version__
 
 # Each module in this folder defines a click command called `command`.
@@ -67,7 +67,7 @@ def main() -> None:
         error.show()
         sys.exit(error.exit_code)
     except (click.Abort, KeyboardInterrupt):
-        _fail("Interrupted. Run the same command again to resume.", 1)
+        _fail(f"Interrupted. {RESUME}", 1)
     except InputError as error:
         _fail(f"Error: {error}", 2)
     except RunError as error:
@@ -76,7 +76,7 @@ def main() -> None:
         _fail("Error: out of memory. State what is free with --memory-limit, and run again.", 1)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = " The disk is full. Make room, then run the same command again to resume."
+        remedy = f" The disk is full: make room. {RESUME}"
         _fail(f"Error: {error}.{remedy if full else ''}", 1)
 
 

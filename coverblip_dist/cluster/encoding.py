@@ -18,7 +18,7 @@ from coverblip_dist.stores.scan import ScanStore, spans
 from coverblip_dist.stores.workspace import Workspace
 
 # Every task reads and writes a whole field, so more tasks than slots only cost time. Pools of
-# up to this many slots share one plan, and so give the same bits.
+# up to this many slots share one plan, and so sum in the same order.
 FEWEST_TASKS = 4
 # The kernel grows with the square of the rank; beyond this, making it costs more than it saves.
 MOST_TOEPLITZ_RANK = 32

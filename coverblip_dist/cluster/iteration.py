@@ -36,7 +36,7 @@ ATTEMPT = "attempt-"
 # A voxel whose size is within this many times that of noise gets a short search.
 BACKGROUND_NOISES = 1.5
 BACKGROUND_EFFORT = 32
-# Where the coils are weaker than this share of their peak, noise is not amplified further.
+# Where the coils are weaker than this share of what is typical, noise is amplified no further.
 WEAKEST_SENSITIVITY = 0.02
 
 
@@ -88,8 +88,8 @@ class Images:
             pieces.append(read(other)[max(0, first - start) : stop - start])
         return prior.denoise(np.concatenate(pieces), noise, self.real_atoms, first, rows)
 
-    def weigh_coils(self, block: int) -> tuple[float, float]:
-        """Keep the coils' root sum of squares; return its least and greatest value."""
+    def weigh_coils(self, block: int) -> tuple[float, float, float]:
+        """Keep the coils' root sum of squares; return its least, greatest and typical value."""
         energy = np.zeros(self.blocks.shape(block))
         for coil in range(self.scan.coils):
             maps = self.scan.coil_maps(
@@ -98,11 +98,13 @@ class Images:
             energy += np.square(np.abs(maps[0]), dtype=np.float64)
         sensitivity = np.sqrt(energy)
         self.workspace.put(f"sensitivity/{block}", sensitivity)
-        return float(sensitivity.min()), float(sensitivity.max())
+        seen = sensitivity[sensitivity > 0]
+        typical = np.median(seen) if len(seen) else 0  # a few hot voxels must not set the floor
+        return float(sensitivity.min()), float(sensitivity.max()), float(typical)
 
-    def keep_balance(self, peak: float, block: int) -> None:
+    def keep_balance(self, typical: float, block: int) -> None:
         sensitivity = self.get("sensitivity", block)
-        floor = WEAKEST_SENSITIVITY * peak or 1.0
+        floor = WEAKEST_SENSITIVITY * typical or 1.0
         balance = np.where(sensitivity > 0, 1 / np.maximum(sensitivity, floor), 0)
         self.workspace.put(f"balance/{block}", balance.astype(np.float32), durable=True)
 
@@ -238,10 +240,10 @@ class BlockProblem:
     def _set_up(self) -> dict[str, Any]:
         images = self.images
         energy = images.encoding.back_project(self._pool, images.slice_index, self._workspace, "b")
-        extremes = np.array(self.each_block(images.weigh_coils))
-        balanced = bool(np.abs(extremes - 1).max() > 1e-3)
+        strengths = np.array(self.each_block(images.weigh_coils))
+        balanced = bool(np.abs(strengths - 1).max() > 1e-3)
         if balanced:
-            self.each_block(partial(images.keep_balance, float(extremes.max())))
+            self.each_block(partial(images.keep_balance, float(strengths[:, 2].max())))
         self._workspace.drop("sensitivity")
         return {"energy": float(energy), "balanced": balanced}
 

@@ -210,7 +210,8 @@ def _warnings(summaries: list[MapSummary], ranges: Ranges) -> list[str]:
             if share > WARNING_SHARE:
                 warnings.append(
                     f"{100 * share:.0f} % of the foreground lies on the edge of the grid, at its "
-                    f"{word} {name} ({end:g}). True values may lie beyond it: widen the grid."
+                    f"{word} {name} ({end:g}). Widen the grid if true values may lie "
+                    "beyond it; otherwise check the model, the schedule and the frames' order."
                 )
         if unresolved[column] > WARNING_SHARE:
             warnings.append(

@@ -77,7 +77,13 @@ class Reconstruction:
             state = solve(problem, scan, self.settings, state)
             marks.append(time.perf_counter())
         used = images.matcher
-        tree = Matcher(used.store, used.rank, real_pd=used.real_pd, memory_bytes=pool.memory_bytes)
+        tree = Matcher(
+            used.store,
+            used.rank,
+            real_pd=used.real_pd,
+            restricted=images.has_fields,
+            memory_bytes=pool.memory_bytes,
+        )
         summaries = write_maps(problem, scan, self.settings, state, tree, self.result)
         seconds = np.diff([*marks, time.perf_counter()]).tolist()
         timings = dict(zip(("back_projection", "iterations", "maps"), seconds, strict=True))

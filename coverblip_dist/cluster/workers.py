@@ -19,11 +19,10 @@ from threadpoolctl import threadpool_limits
 from coverblip_dist.cluster.cache import tune_allocator
 from coverblip_dist.cluster.pool import Pool, machine_bytes, run_task, usable_bytes
 from coverblip_dist.cluster.settings import Cluster
-from coverblip_dist.errors import DamagedError, InputError, RunError
+from coverblip_dist.errors import RESUME, DamagedError, InputError, RunError
 from coverblip_dist.version import __version__
 
 log = logging.getLogger(__name__)
-RESUME = "Run the same command again to resume."
 
 # Tasks hold no results that could be spilled, and a paused worker would never wake.
 WORKER_SETTINGS = {

@@ -90,7 +90,7 @@ def batch(
 
     if input_faults:
         cause = f"{len(input_faults)} of {len(entries)} scans failed; see {place.child(SUMMARY)}"
-        remedy = "Mend them and run the same command again, which skips the finished ones."
+        remedy = "Mend them and run again, without --overwrite: finished ones are skipped."
         if all(input_faults):
             raise InputError(table, cause, remedy)
         raise RunError(f"{table}: {cause}. {remedy}")

@@ -1,9 +1,10 @@
 """Measured B1 and B0 maps, which fix those parameters voxel by voxel in any job."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +12,10 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays import source_files, split_name
 from coverblip_dist.formats.field_maps import FieldMap, read_b0_map, read_b1_map
 from coverblip_dist.geometry import Blocks, Geometry
+from coverblip_dist.stores.dictionary import MOST_LEVELS, DictionaryStore
 from coverblip_dist.stores.digests import digest, digest_file
 from coverblip_dist.stores.fields import put_fixed_values
 from coverblip_dist.stores.workspace import Workspace
-
-if TYPE_CHECKING:
-    from coverblip_dist.stores.dictionary import DictionaryStore
 
 PIECE_VOXELS = 2**16  # resampled at once
 
@@ -59,7 +58,7 @@ def fields_recipe(b1_map: Any, b0_map: Any, b1_nominal: float | None) -> dict[st
 
 
 def load_fields(
-    dictionary: "DictionaryStore",
+    dictionary: DictionaryStore,
     slices: int,
     matrix: tuple[int, ...],
     geometry: Geometry,
@@ -91,8 +90,29 @@ def load_fields(
         else:
             field = read_b0_map(source, shape, geometry)
         maps[list(dictionary.parameter_names).index(name)] = field
+        warnings += _level_warnings(dictionary, name, label)
         warnings += field.notes + _coverage_warnings(field, label, low, high, shape)
     return Fields(maps, slices, warnings)
+
+
+def _level_warnings(dictionary: DictionaryStore, name: str, label: str) -> list[str]:
+    """A voxel searches only the atoms at one value, so each value needs a whole grid of them."""
+    column, counts = dictionary.parameter_names.index(name), Counter[float]()
+    for shard in dictionary.shards:
+        values = dictionary.shard_array(shard, "parameters")[:, column]
+        levels, atoms = np.unique(values, return_counts=True)
+        counts.update(dict(zip(levels.tolist(), atoms.tolist(), strict=True)))
+        if len(counts) > min(MOST_LEVELS, dictionary.atoms / 2):
+            cause = f"the dictionary's values of {name} are scattered, with too few atoms at each"
+            remedy = f"make {name} an axis of a grid, or leave the map out"
+            raise InputError(f"--{label.lower()}-map", cause, remedy)
+    (_, most), *_, (level, fewest) = counts.most_common()
+    if 2 * fewest >= most:
+        return []
+    return [
+        f"The dictionary has {fewest} atoms at {name} = {level:g}, but {most} at another value. "
+        f"Where the {label} map is nearest to it, the maps may be wrong."
+    ]
 
 
 def _pieces(field: FieldMap, slice_index: int, rows: slice, blocks: Blocks) -> Iterator[np.ndarray]:

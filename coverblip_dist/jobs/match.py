@@ -20,6 +20,7 @@ from coverblip_dist.jobs.dictionary import dictionary_identity, open_or_build_di
 from coverblip_dist.jobs.fields import Fields, fields_recipe, load_fields, source_identity
 from coverblip_dist.jobs.result import Result
 from coverblip_dist.sizes import format_size
+from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.folder import Location
 from coverblip_dist.stores.result import ResultStore
@@ -30,6 +31,10 @@ log = logging.getLogger(__name__)
 CHOICES = {"method": ("tree", "brute", "kd"), "pd": ("complex", "real")}
 # Blocks are cut as if for this many components at least, which keeps a search task short.
 BLOCK_COMPONENTS = 64
+UNKNOWN_BASIS = (
+    "The images are coefficients, but the dictionary's basis was made just now. If theirs is "
+    "another, even by a sign, the maps are wrong: make the dictionary with --basis."
+)
 
 
 def match(
@@ -93,6 +98,8 @@ def match(
                         atoms, *grid, b1_map=b1_map, b0_map=b0_map, b1_nominal=b1_nominal
                     )
                     attributes = _match(opened, atoms, fields, settings, writer.store, pool)
+                    if not (opened.is_series or is_store(dictionary)):
+                        attributes["warnings"].append(UNKNOWN_BASIS)
             writer.finish(**attributes, timings={"total": time.perf_counter() - started})
             for warning in attributes["warnings"]:
                 log.warning(warning)
@@ -182,6 +189,7 @@ def _match(
     return {
         **attributes,
         "warnings": warnings,
+        "notes": [],
         "geometry": images.geometry.to_json(),
         "parameter_ranges": ranges,
         "settings": {**settings, "rank": rank, "images": form},

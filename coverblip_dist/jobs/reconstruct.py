@@ -213,13 +213,11 @@ class Request:
         scan = open_or_import_scan(
             self.scan, scratch.child("scan"), pool, expected_frames=frames, **self.import_options
         )
-        _check_frames(self.scan, scan, frames)
         if self.settings.pd == "real" and scan.attributes.get("coil_maps") == "estimated":
             cause = "needs the phase of the coils, which estimated coil maps leave open"
             raise InputError("--pd real", cause, "leave it out, or import with --coil-maps")
         folder = scratch.child("dictionary")
         atoms = open_or_build_dictionary(self.dictionary, folder, pool, rank=self.rank)
-        _check_frames(self.scan, scan, atoms.frames)
         rank = atoms.checked_rank(self.rank)
         fields = load_fields(atoms, scan.slices, scan.matrix, scan.geometry, **self.measured)
         survey = survey_scan(scan, pool)
@@ -227,7 +225,7 @@ class Request:
             rank = suitable_rank(atoms.energy, survey, scan.frames, int(np.prod(scan.matrix)))
         shared = Workspace(scratch.child("run"))
         plan = Plan.make(scan, atoms, rank, self.settings, bool(fields.maps), shared, pool)
-        return _Prepared(scan, atoms, fields, plan, shared, survey.edge_variance)
+        return _Prepared(scan, atoms, fields, plan, shared, survey.noise_ceiling)
 
 
 @dataclass(frozen=True)
@@ -244,35 +242,27 @@ def _files(source: Any) -> list[Any]:
     return [] if "://" in str(source) else list(source_files(source))
 
 
-def _check_frames(source: Any, scan: ScanStore, frames: int) -> None:
-    if scan.frames != frames:
-        raise InputError(
-            source if isinstance(source, str | os.PathLike) else "the scan",
-            f"has {scan.frames} frames, but the dictionary has {frames}",
-            "make the dictionary from the schedule that this scan used",
-        )
-
-
 def _warnings(solved: list[Solved], settings: Settings, noise_variance: float) -> list[str]:
     warnings: list[str] = []
     if settings.method == "tm":
         return warnings
-    converged = all(part.state.converged for part in solved)
-    if not converged:
+    if not all(part.state.converged for part in solved):
         warnings.append(
             f"The maps were still changing after {settings.max_iterations} iteration(s). "
             "Raise --max-iterations to let them settle."
         )
-    energy = sum(part.energy for part in solved)
-    misfit = sum(part.state.objective[-1] - noise_variance * part.weight_sum for part in solved)
-    settled = all(
-        part.state.converged or len(part.state.objective) >= ENOUGH_ITERATIONS for part in solved
-    )
-    if settled and misfit > MOST_UNEXPLAINED * energy > 0:
+    # By slice, since a bad one would vanish among the others.
+    shares = {
+        number: (part.state.objective[-1] - noise_variance * part.weight_sum) / part.energy
+        for number, part in enumerate(solved, 1)
+        if part.energy and (part.state.converged or len(part.state.objective) >= ENOUGH_ITERATIONS)
+    }
+    if poor := [str(number) for number, share in shares.items() if share > MOST_UNEXPLAINED]:
+        where = f" in slice(s) {', '.join(poor)} of {len(solved)}" if len(solved) > 1 else ""
         warnings.append(
-            f"Beyond their noise, {100 * misfit / energy:.0f} % of the data's energy is not "
-            "explained, so the maps may be wrong. Check the model, the inversion and the "
-            "schedule, the order of the frames, the trajectory, the coil maps, --conjugate, --pd "
-            "and --rank."
+            f"Beyond their noise, up to {100 * max(shares.values()):.0f} % of the data's energy is "
+            f"not explained{where}, so the maps may be wrong. Check the model, the inversion and "
+            "the schedule, the order of the frames, the trajectory, the coil maps, --conjugate, "
+            "--pd and --rank."
         )
     return warnings

@@ -159,7 +159,6 @@ class AtomSet:
         start: np.ndarray | None = None,
         bound: np.ndarray | None = None,
         fixed: Mapping[int, np.ndarray] | None = None,
-        levels: Mapping[int, np.ndarray] | None = None,
         effort: np.ndarray | None = None,
     ) -> Found:
         """The nearest atom to each voxel. No answer depends on the other voxels.
@@ -174,7 +173,6 @@ class AtomSet:
             bound: (voxel,) distances reached elsewhere, which an answer must beat.
             fixed: (voxel,) measured values by parameter column, NaN where free. Only atoms at
                 the nearest grid value are searched.
-            levels: for a shard, the whole dictionary's sorted values in each column of `fixed`.
             effort: (voxel,) evaluations after which the tree opens no more nodes, giving up
                 the guarantee; 0 for no limit.
         """
@@ -196,7 +194,7 @@ class AtomSet:
             limit[:] = effort
         how = method, float(epsilon), bool(real_pd)
         if fixed:
-            evaluations = self._improve_within(fixed, levels, voxels, limit, best, *how)
+            evaluations = self._improve_within(fixed, voxels, limit, best, *how)
         else:
             evaluations = self._improve(voxels, limit, best, *how)
         distances = np.where(best.atom < 0, np.inf, to_distance(best.score))
@@ -232,7 +230,6 @@ class AtomSet:
     def _improve_within(
         self,
         fixed: Mapping[int, np.ndarray],
-        levels: Mapping[int, np.ndarray] | None,
         voxels: np.ndarray,
         effort: np.ndarray,
         best: Matches,
@@ -241,7 +238,7 @@ class AtomSet:
         """Search each voxel in a tree of only the atoms that it may match."""
         if any(np.shape(values) != (len(voxels),) for values in fixed.values()):
             raise ValueError("fixed values are needed for every voxel")
-        levels = levels or {column: self._levels(column) for column in fixed}
+        levels = {column: self._levels(column) for column in fixed}
         evaluations = 0
         for setting, chosen in restriction.voxels_by_setting(fixed, levels):
             some = Matches(best.atom[chosen], best.score[chosen])

@@ -25,7 +25,9 @@ MOST_REJECTIONS = 40
 # A leap carries a lone wrong voxel this share of the way to its true signal.
 LEAP_SHARE = 0.9
 # One short step cannot make up for a long one that is more times over the paper's limit.
-MOST_OVERSHOOT = 3.0
+MOST_OVERSHOOT = 4.0
+# The short step must undo the stiffest errors, whose limit lies well below the one measured.
+DAMPING_MARGIN = 0.5
 # Leaps end once one gains less than this many times `Measurements.fitted_noise`.
 LEAST_LEAP_GAIN = 2.0
 # Settled: a step of full length would change the predicted data by less than this share of the
@@ -183,12 +185,12 @@ def _leap(problem: Problem, scan: Measurements, settings: Settings, state: State
     long_step = LEAP_SHARE / scan.gain
     trial = _trial(scan, settings, state, long_step, 0, False)._replace(passing=True)
     halfway, long, state = _attempt(problem, state, trial)
-    step = min(state.step, STEP_MARGIN * long.step_limit, long_step / 2)
+    step = min(state.step, DAMPING_MARGIN * min(long.step_limit, long_step))
     if long_step > MOST_OVERSHOOT * long.step_limit:
         return replace(state, step=step, leaping=False)
     trial = _trial(scan, settings, state, step, 0, False)._replace(current=halfway)
     iterate, short, state = _attempt(problem, state, trial)
-    step = min(step, STEP_MARGIN * short.step_limit)
+    step = min(step, DAMPING_MARGIN * short.step_limit)
     gained = -(long.change + short.change)
     if gained <= 0:
         return replace(state, step=step, leaping=False)

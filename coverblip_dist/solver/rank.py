@@ -18,14 +18,14 @@ class Survey(NamedTuple):
 
     Attributes:
         energy: yᴴWy. weight_sum, square_sum: of the weights and of their squares.
-        edge_variance: a sample's power at the edge of k-space; the noise's is no more.
-        quiet_variance: the same in the quietest frames, which is nearer to the noise's.
+        noise_ceiling, quiet_variance: a sample's power at the edge of k-space in the quietest
+            frames. The noise's is below the first; the second is a guess at it.
     """
 
     energy: float
     weight_sum: float
     square_sum: float
-    edge_variance: float
+    noise_ceiling: float
     quiet_variance: float
 
     @classmethod
@@ -43,14 +43,21 @@ class Survey(NamedTuple):
         edges = [frame[:, edge] for frame, edge in zip(power, outer, strict=True) if edge.any()]
         # The median of an exponential distribution is ln 2 times its mean.
         variances = np.array([np.median(edge) for edge in edges]) / np.log(2)
-        sums = np.sum(weights * power.sum(axis=1)), weights.sum(), np.square(weights).sum()
-        edge_variance = np.mean([edge.mean() for edge in edges])
-        return cls(*np.divide(sums, len(kspace)), edge_variance, np.quantile(variances, 0.1))
+        ceilings = [edge.mean() * (1 + 3 / edge.shape[1] ** 0.5) for edge in edges]
+        return cls(
+            energy=np.sum(weights * power.sum(axis=1)) / len(kspace),
+            weight_sum=weights.sum() / len(kspace),
+            square_sum=np.square(weights).sum() / len(kspace),
+            noise_ceiling=np.quantile(ceilings, 0.1),
+            quiet_variance=np.quantile(variances, 0.1),
+        )
 
     @classmethod
     def combined(cls, parts: Sequence[Self]) -> Self:
-        quiet = min((part.quiet_variance for part in parts if part.quiet_variance), default=0)
-        return cls(*np.mean(parts, axis=0).tolist())._replace(quiet_variance=quiet)
+        table = np.array(parts)
+        # Frames of zeros are padding, and say nothing of the noise.
+        least = [min(filter(None, column.tolist()), default=0) for column in table[:, 3:].T]
+        return cls(*table[:, :3].mean(axis=0).tolist(), *least)
 
 
 def suitable_rank(energy: np.ndarray, survey: Survey, frames: int, voxels: int) -> int:

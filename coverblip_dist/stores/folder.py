@@ -12,7 +12,7 @@ from urllib.parse import unquote, urlsplit
 
 import numpy as np
 
-from coverblip_dist.errors import InputError, RunError
+from coverblip_dist.errors import RESUME, InputError, RunError
 
 Location = str | os.PathLike[str]
 # Other processes change these folders, so a cached listing would lie.
@@ -146,5 +146,5 @@ def remote_errors(folder: Folder) -> Iterator[None]:
         # Only the kind of error is shown: a server's reply may quote the access key.
         raise RunError(
             f"{folder}: the object store failed ({type(error).__name__}). Check the endpoint, "
-            "the bucket and the credentials, then run the same command again to resume."
+            f"the bucket and the credentials. {RESUME}"
         ) from None

@@ -167,6 +167,9 @@ def _protect(folder: Folder, inputs: Iterable[object]) -> None:
     for source in (*sources, Folder.at(Path.cwd()), Folder.at(Path.home())):
         if resolved(source).startswith(resolved(folder)):
             raise InputError(folder, f"writing here would replace {source}", "choose a new folder")
+    for source in sources:
+        if resolved(folder).startswith(resolved(source)):
+            raise InputError(folder, f"lies inside the input {source}", "choose a new folder")
 
 
 @contextmanager

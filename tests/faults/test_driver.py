@@ -55,7 +55,7 @@ def test_a_signal_ends_the_run_with_advice(study, processes, tmp_path, number):
     driver = processes.paused_driver(CHECKPOINT, 3, *study.command(tmp_path / "a.zarr", 2))
     assert not listening(driver)
     driver.send_signal(number)
-    driver.proceed().ends(1, "Run the same command again")
+    driver.proceed().ends(1, "run the same command again")
     assert_unfinished(tmp_path / "a.zarr")
     study.assert_undisturbed(study.reconstruct(tmp_path / "a.zarr", 2))
 
@@ -72,7 +72,7 @@ def test_local_workers_keep_to_loopback_and_end_with_the_driver(study, processes
         driver.wait()
     else:
         os.killpg(driver.pid, signal.SIGINT)  # a terminal signals the workers too
-        driver.ends(1, "Run the same command again")
+        driver.ends(1, "run the same command again")
     study.assert_undisturbed(study.reconstruct(tmp_path / "a.zarr"))
     wait_until(lambda: not any(map(is_alive, children)))
 

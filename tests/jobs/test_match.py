@@ -11,6 +11,7 @@ from scipy.io import loadmat, savemat
 
 import coverblip_dist
 from coverblip_dist import InputError, Result, match
+from tests.support.experiment import write_spec
 from tests.support.matching import bssfp, grid, leading_basis, nearest, noise
 
 AXES = {"t1_ms": np.geomspace(300, 3000, 25), "t2_ms": np.geomspace(30, 300, 25)}
@@ -258,3 +259,9 @@ def test_a_real_scan_agrees_with_its_reference_maps(tmp_path, public_data, cover
         medians = np.median(result[f"{name.lower()}_ms"][centre], axis=(1, 2))
         np.testing.assert_allclose(medians, np.median(reference[centre]), rtol=0.1)
     assert result["mask"][centre].all() and result["mask"][:, :3, :3].mean() < 0.1
+
+
+def test_coefficients_of_an_unknown_basis_bring_a_warning(tmp_path):
+    images = noise(np.random.default_rng(0), (5, 9, 11))
+    result = match(images, write_spec(tmp_path), tmp_path / "out", rank=5)
+    assert any("--basis" in warning for warning in result.info["warnings"])

@@ -8,6 +8,7 @@ import pytest
 import coverblip_dist
 from coverblip_dist import Cluster, InputError, reconstruct
 from tests.support.experiment import experiment, write_spec
+from tests.support.matching import bssfp, grid
 
 PLAIN = {"prior": "none", "refine": False}
 
@@ -231,3 +232,40 @@ def test_a_scan_of_another_length_is_refused(coverblip, atoms, tmp_path):
     source = scan.save(tmp_path / "short.npz")
     message = coverblip("reconstruct", source, atoms, tmp_path / "r.zarr", status=2).stderr
     assert all(word in message for word in ("short.npz", "53", "60"))
+
+
+def test_one_bad_slice_among_many_is_named(run):
+    scan = experiment(slices=6)
+    scan.arrays["kspace"][3] = 0.5 * scan.arrays["kspace"][3, ::-1]
+    assert any("slice(s) 4 of 6" in warning for warning in run(scan).info["warnings"])
+
+
+@pytest.mark.parametrize("snr_db", [0, 10])
+def test_noise_alone_is_not_taken_for_a_wrong_model(run, snr_db):
+    assert not any(
+        "may be wrong" in text for text in run(experiment(snr_db=snr_db)).info["warnings"]
+    )
+
+
+def test_a_hot_voxel_in_the_coil_maps_harms_no_other(run):
+    scan = experiment()
+    scan.arrays["coil_maps"][:, 0, 0] *= 1000
+    assert scan.errors(run(scan)).max() < 1.5
+
+
+def test_a_target_inside_an_input_is_refused(tmp_path):
+    atoms = coverblip_dist.dictionary(write_spec(tmp_path), tmp_path / "atoms.zarr")
+    with pytest.raises(InputError, match="inside the input"):
+        reconstruct(experiment().arrays, atoms, tmp_path / "atoms.zarr/shards", overwrite=True)
+    assert list((tmp_path / "atoms.zarr/shards").glob("*/unit"))
+
+
+def test_a_b1_map_needs_a_whole_grid_at_each_value(run):
+    scan, b1 = experiment(), np.ones((21, 26))
+    axes = grid(t1_ms=np.geomspace(300, 3000, 9), t2_ms=np.geomspace(30, 290, 8), b1=[0.9, 1.1])
+    axes["b1"][:3] = 1.0
+    result = run(scan, {"fingerprints": bssfp(**axes), **axes}, b1_map=b1)
+    assert any("3 atoms at b1 = 1" in warning for warning in result.info["warnings"])
+    axes["b1"] = np.random.default_rng(0).uniform(0.8, 1.2, len(axes["b1"]))
+    with pytest.raises(InputError, match="scattered"):
+        run(scan, {"fingerprints": bssfp(**axes), **axes}, b1_map=b1)
