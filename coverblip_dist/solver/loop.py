@@ -6,7 +6,7 @@ which may work in this thread or on a hundred workers.
 
 The cone is not convex. A voxel on a distant wrong atom, as in another band of B0, leaves it only
 if a step carries it more than half way to the right one, and the paper's test seldom allows that.
-So the default begins with leaps: a long step and a short one, accepted together if the objective
+So the default begins with leaps: a long step and some short ones, accepted together if the objective
 falls. Steps with momentum follow.
 """
 
@@ -24,8 +24,9 @@ STEP_GROWTH = 1.5
 MOST_REJECTIONS = 40
 # A leap carries a lone wrong voxel this share of the way to its true signal.
 LEAP_SHARE = 0.9
-# One short step cannot make up for a long one that is more times over the paper's limit.
+# Leaps do not suit a scan whose first is more times over the paper's limit.
 MOST_OVERSHOOT = 4.0
+MOST_SHORT_STEPS = 5
 # The short step must undo the stiffest errors, whose limit lies well below the one measured.
 DAMPING_MARGIN = 0.5
 # Leaps end once one gains less than this many times `Measurements.fitted_noise`.
@@ -181,29 +182,35 @@ def _first_iteration(
 
 
 def _leap(problem: Problem, scan: Measurements, settings: Settings, state: State) -> State:
-    """A long step, then a short one that damps whatever the long one overshot."""
+    """A long step, then as few short ones as damp what the long one overshot."""
     long_step = LEAP_SHARE / scan.gain
+    least_gain = LEAST_LEAP_GAIN * scan.fitted_noise(state.objective[-1])
     trial = _trial(scan, settings, state, long_step, 0, False)._replace(passing=True)
-    halfway, long, state = _attempt(problem, state, trial)
-    step = min(state.step, DAMPING_MARGIN * min(long.step_limit, long_step))
-    if long_step > MOST_OVERSHOOT * long.step_limit:
+    iterate, sums, state = _attempt(problem, state, trial)
+    step, gained = min(state.step, DAMPING_MARGIN * min(sums.step_limit, long_step)), -sums.change
+    if len(state.objective) == 1 and long_step > MOST_OVERSHOOT * sums.step_limit:
         return replace(state, step=step, leaping=False)
-    trial = _trial(scan, settings, state, step, 0, False)._replace(current=halfway)
-    iterate, short, state = _attempt(problem, state, trial)
-    step = min(step, DAMPING_MARGIN * short.step_limit)
-    gained = -(long.change + short.change)
+    short_step = step
+    for _ in range(MOST_SHORT_STEPS):
+        trial = _trial(scan, settings, state, short_step, 0, False)._replace(current=iterate)
+        passed = iterate
+        iterate, sums, state = _attempt(problem, state, trial)
+        problem.discard(passed.name)
+        step, gained = min(step, DAMPING_MARGIN * sums.step_limit), gained - sums.change
+        short_step = STEP_MARGIN * min(sums.step_limit, long_step)
+        if gained > least_gain or -sums.change < least_gain:
+            break
     if gained <= 0:
         return replace(state, step=step, leaping=False)
-    objective = max(state.objective[-1] - gained, 0.0)
-    leaping = gained > LEAST_LEAP_GAIN * scan.fitted_noise(objective)
+    objective, leaping = max(state.objective[-1] - gained, 0.0), gained > least_gain
     state = replace(
         state,
         current=iterate,
-        step=step if leaping else STEP_MARGIN * min(short.step_limit, long_step),
+        step=step if leaping else short_step,
         objective=[*state.objective, objective],
         leaping=leaping,
     )
-    slow = not (leaping or settings.has_prior) and _is_slow(scan, trial, short, objective)
+    slow = not (leaping or settings.has_prior) and _is_slow(scan, trial, sums, objective)
     return _settled(scan, settings, state) if slow else state
 
 

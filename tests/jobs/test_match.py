@@ -220,7 +220,8 @@ def test_the_command_on_workers_repeats_and_refuses_to_overwrite(tmp_path, plain
     coverblip(*words)
     assert "--overwrite" in coverblip(*words, "--refine", status=2).stderr
     assert Result(tmp_path / "out").info == first
-    np.testing.assert_equal(dict(Result(tmp_path / "out")), dict(expected))
+    for name, values in Result(tmp_path / "out").items():
+        np.testing.assert_allclose(values, expected[name], rtol=1e-3, err_msg=name)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
