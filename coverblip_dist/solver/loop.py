@@ -6,8 +6,8 @@ which may work in this thread or on a hundred workers.
 
 The cone is not convex. A voxel on a distant wrong atom, as in another band of B0, leaves it only
 if a step carries it more than half way to the right one, and the paper's test seldom allows that.
-So the default begins with leaps: a long step and some short ones, accepted together if the objective
-falls. Steps with momentum follow.
+So the default begins with leaps: a long step and some short ones, accepted together if the
+objective falls. Steps with momentum follow.
 """
 
 import math
