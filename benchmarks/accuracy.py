@@ -26,14 +26,15 @@ def row(label: str, truth: Path, result: Path) -> list[object]:
     return [label, *counts, errors["t1_ms"], errors["t2_ms"], errors["pd"]]
 
 
-def simulated(name: str, phantom: object) -> tuple[Path, Path]:
-    """A scan with the sequence and the trajectory of `spiral`, and its truth."""
-    spiral = case("spiral")
+def simulated(name: str, phantom: object, like: str = "spiral") -> tuple[Path, Path]:
+    """A scan with the sequence, the trajectory and the noise of a case, and its truth."""
+    spiral = case(like)
     coverblip_dist.simulate(
         spiral / "dictionary.toml",
         FOLDER / name,
         phantom=phantom,
         sampling=spiral / "scan.npz",
+        snr_db={"spiral": 30, "spiral-short": 20}[like],
         estimate_coil_maps=True,
         overwrite=True,
     )
@@ -140,15 +141,24 @@ def detail_rows() -> list[list[object]]:
 
 
 def draw_maps() -> None:
-    """Maps and error maps of `spiral-short`, from the results of `spiral_rows`."""
+    """Maps and error maps of the drawn brain with lesions, sampled as `spiral-short`."""
     from cmap import Colormap
     from matplotlib.figure import Figure
 
     from coverblip_dist.report.colours import KNOWN_MAPS
 
-    truth = np.load(case("spiral-short") / "truth.npz")
+    source, truth_file = simulated("drawn", "lesions", "spiral-short")
+    truth, atoms = np.load(truth_file), dictionary("spiral-short")
     outside = abs(truth["pd"][0]) <= 0.15 * abs(truth["pd"]).max()
-    columns = {"Template matching": "tm", "No prior": "plain", "Defaults": "defaults"}
+    runs = {
+        "Template matching": ("--method", "tm"),
+        "No prior": ("--prior", "none"),
+        "Defaults": (),
+    }
+    columns = {
+        k: dict(coverblip_dist.Result(reconstructed("drawn", source, atoms, *flags)))
+        for k, flags in runs.items()
+    }
     figure = Figure(figsize=(9.5, 8.6), layout="constrained")
     axes = figure.subplots(4, 4)
     for (maps, errors), name, top in zip(
@@ -158,8 +168,8 @@ def draw_maps() -> None:
         style = {"cmap": Colormap(KNOWN_MAPS[name][2]).to_mpl(), "vmin": 0, "vmax": top}
         shown = maps[0].imshow(true, **style)
         maps[0].set_title("Truth")
-        for column, (title, stem) in enumerate(columns.items(), 1):
-            found = np.load(FOLDER / f"spiral-short-{stem}.npz")[name][0]
+        for column, (title, result) in enumerate(columns.items(), 1):
+            found = result[name][0]
             maps[column].imshow(np.ma.masked_array(found, outside), **style)
             error = 100 * (found / true - 1)
             wrong = errors[column].imshow(error, cmap="RdBu_r", vmin=-50, vmax=50)
@@ -169,7 +179,7 @@ def draw_maps() -> None:
         figure.colorbar(wrong, ax=errors, label="error (%)")
     for axis in axes.flat:
         axis.set_axis_off()
-    figure.savefig(output("tables") / "error-maps.png", dpi=90)
+    figure.savefig(output("tables") / "error-maps.png", dpi=110)
 
 
 def main() -> None:

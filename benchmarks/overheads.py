@@ -41,7 +41,8 @@ def embedded_row(name: str) -> list[object]:
         with patch.object(ThreadPool, "_run", call), patch.object(Workspace, "put", hold):
             run()
 
-    ours, bare = best_seconds(run, 4), best_seconds(direct, 4)
+    rounds = [(best_seconds(run, 1), best_seconds(direct, 1)) for _ in range(4)]  # in turn
+    ours, bare = map(min, zip(*rounds, strict=True))
     return [f"`{name}` on embedded Dask", ours, "The same kernels, directly", bare, ours / bare]
 
 

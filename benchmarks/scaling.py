@@ -90,11 +90,12 @@ def large() -> None:
     limit = "--memory-limit", "16GiB"
     spec = case("volume-64") / "dictionary.toml"
     coverblip("simulate", spec, made, "--matrix", "256,256,256", *limit)
+    short = "--rank", 5, "--max-iterations", 3
     stores = made / "scan.zarr", dictionary("volume-64"), result
-    run = coverblip("reconstruct", *stores, "--rank", 5, "--overwrite", *limit)
+    run = coverblip("reconstruct", *stores, *short, "--overwrite", *limit)
     facts = coverblip_dist.info(result)
     each_s = facts["timings"]["iterations"] / facts["projections"]
-    label = "256³, rank 5, 8 coils, one process of 16 GiB"
+    label = "256³, rank 5, 8 coils, one process of 16 GiB, 3 iterations"
     table("volume-256", HEADER, [volume_row(label, run, each_s, made / "truth.npz", result)])
 
 

@@ -17,8 +17,8 @@ from coverblip_dist.signals.compression import Compression, Loss, fit_to_energy,
 from coverblip_dist.sizes import MIB, format_size
 from coverblip_dist.stores.folder import Folder
 
-# One tree searches fastest, so a dictionary stays whole while a worker of 1 GiB can load it.
-WHOLE_BYTES = 568 * MIB
+# One tree searches fastest, so a dictionary stays whole up to this size, if memory allows.
+WHOLE_BYTES = 768 * MIB
 SHARD_BYTES = 160 * MIB
 MOST_ATOMS = 10**10
 MOST_FRAMES = 100_000
@@ -150,7 +150,7 @@ def shard_atoms(atoms: int, compression: Compression, columns: int, pool: Pool) 
     searched = searched_bytes(many, compression.rank, not compression.real, columns) / many
     building = (building_bytes(many, compression, columns) - BLOCK_BYTES) / many
     buildable = max(1, int(0.9 * (pool.memory_bytes - BLOCK_BYTES) / building))
-    if atoms <= min(WHOLE_BYTES / searched, buildable):
+    if atoms <= min(min(WHOLE_BYTES, 0.95 * pool.memory_bytes) / searched, buildable):
         return atoms
     # A search of shards that do not all fit holds two at once, and the voxels.
     return max(1, min(int(min(SHARD_BYTES, pool.memory_bytes / 3) / searched), buildable))
