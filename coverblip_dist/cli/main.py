@@ -1,6 +1,8 @@
 """The `coverblip` command: its verbs, its log and its exit status."""
 
+import atexit
 import errno
+import gc
 import logging
 import os
 import signal
@@ -53,6 +55,8 @@ def main() -> None:
     # Before numpy loads: tasks are the only parallelism, and idle BLAS threads spin.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
+    gc.set_threshold(50_000)  # imports make so many lasting objects that collecting slows them
+    atexit.register(gc.freeze)  # nor need they be collected on the way out
     handler = logging.StreamHandler()
     handler.setFormatter(_Format())
     log = logging.getLogger("coverblip_dist")

@@ -1,5 +1,8 @@
 """How a reconstruction fits its machines, decided before any of its work."""
 
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from math import prod
@@ -100,6 +103,15 @@ class Plan:
         scratch_bytes = (min(scan.slices, pool.slots) if by_slice else 1) * slice_bytes
         scratch_bytes += encoding.describe()["kernel_bytes"]
         return cls(blocks, matcher, encoding, by_slice, held_bytes, task_bytes, scratch_bytes)
+
+    @contextmanager
+    def preloading(self, pool: Pool) -> Iterator[None]:
+        """Load the tree meanwhile, if there is room: set-up often leaves a thread idle."""
+        with ThreadPoolExecutor(1) as spare:
+            if pool.in_process and pool.slots > 1 and self.held_bytes and self.matcher.fits:
+                # A failure here is met again, and reported, by the first real search.
+                spare.submit(self.matcher.project, np.ones((1, self.matcher.rank)), epsilon=1.0)
+            yield
 
     def require_disk(self, target: Folder, slices: int) -> None:
         needed_bytes = self.scratch_bytes + MAP_BYTES * slices * prod(self.blocks.matrix)

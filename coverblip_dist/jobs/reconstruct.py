@@ -168,11 +168,6 @@ class Request:
             f"with {atoms.atoms} atoms at rank {rank}"
         )
         writer.check_owner()
-        result.lay_out(scan.slices, plan.blocks, atoms.parameter_names, with_deviation=True)
-        fields.put(shared, plan.blocks)
-        plan.encoding.prepare(pool)
-        timings = {"set_up": time.perf_counter() - started}
-
         real_atoms = atoms.phases is None and not any(s["is_complex"] for s in atoms.shards)
         images = Images(
             scan,
@@ -184,7 +179,13 @@ class Request:
             bool(fields.maps),
             shared,
         )
-        solved = Reconstruction(plan, images, self.settings, result, writer.check_owner).run(pool)
+        with plan.preloading(pool):
+            result.lay_out(scan.slices, plan.blocks, atoms.parameter_names, with_deviation=True)
+            fields.put(shared, plan.blocks)
+            plan.encoding.prepare(pool)
+            timings = {"set_up": time.perf_counter() - started}
+            work = Reconstruction(plan, images, self.settings, result, writer.check_owner)
+            solved = work.run(pool)
 
         ranges = {name: atoms.parameter_ranges[name] for name in atoms.parameter_names}
         summaries = [summary for part in solved for summary in part.summaries]

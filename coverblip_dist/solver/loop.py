@@ -30,7 +30,7 @@ MOST_SHORT_STEPS = 5
 # The short step must undo the stiffest errors, whose limit lies well below the one measured.
 DAMPING_MARGIN = 0.5
 # Leaps end once one gains less than this many times `Measurements.fitted_noise`.
-LEAST_LEAP_GAIN = 2.0
+LEAST_LEAP_GAIN = 3.0
 # Settled: a step of full length would change the predicted data by less than this share of the
 # same, or by less than can be seen in a map (0.1 % of their size).
 SETTLED_SHARE = 0.03
