@@ -145,15 +145,15 @@ def report_growth(runs: dict[str, Measured], start_seconds: float) -> None:
     """Starting the workers would hide the growth of a short build, so it is also shown without."""
     first = next(iter(runs.values()))
     header = ["Atoms", "d log d, growth", "Build time, growth"]
-    header.append(f"less {start_seconds:.1f} s of start-up, growth")
+    header.append(f"µs per atom beyond {start_seconds:.1f} s of start-up")
     for kind in ("noise-free", f"{NOISE_DB} dB"):
         header += [f"Distances per voxel at ε = 0.4, {kind}", "growth"]
     rows = []
     for run in runs.values():
         atoms, least = run.facts["atoms"], first.facts["atoms"]
         row = [f"{atoms:,}", atoms * math.log(atoms) / (least * math.log(least))]
-        for less in (0, start_seconds):
-            row.append((run.build.seconds - less) / max(first.build.seconds - less, 0.01))
+        row.append(run.build.seconds / first.build.seconds)
+        row.append(1e6 * max(run.build.seconds - start_seconds, 0.0) / atoms)
         for count, first_count in zip(run.evaluations, first.evaluations, strict=True):
             row += [count, count / first_count]
         rows.append(row)
