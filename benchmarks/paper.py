@@ -20,12 +20,12 @@ FOLDER = output("paper")
 RUNS = [
     ("tm", 20, None, 1),
     ("blip", 20, None, 16),
-    ("kdblip", 20, None, 1),
-    *[("coverblip", 20, epsilon, 1) for epsilon in (0.2, 0.4, 0.8, 1.6)],
-    *[("coverblip", 200, epsilon, 1) for epsilon in (0.4, 0.8, 1.6)],
+    ("kdblip", 20, None, 16),
+    *[("coverblip", 20, epsilon, 1) for epsilon in (0.4, 0.8, 1.6)],
+    *[("coverblip", 200, epsilon, 16) for epsilon in (0.4, 0.8, 1.6)],
     ("tm", "full", None, 64),
+    ("coverblip", "full", 0.4, 64),
     ("kdblip", "full", None, 64),
-    ("coverblip", "full", 0.4, 1),
     ("blip", "full", None, 64),
 ]
 # Golbabaee, Chen, Wiaux and Davies (2018): NMSE, accuracies, search cost, iterations, seconds.
