@@ -78,11 +78,9 @@ class Plan:
         search_bytes = block_task_bytes(blocks, matcher)
         field_bytes = 8 * rank * prod(scan.matrix)
 
-        def planned(memory_bytes: int, slots: int) -> Encoding:
-            return Encoding(scan, basis, blocks, shared, max(1, memory_bytes), slots)
-
         # The cache can drop the dictionary to make room for an operator's task, at some cost.
-        encoding = planned(pool.memory_bytes - matcher.least_bytes, pool.slots)
+        operator_bytes = max(1, pool.memory_bytes - matcher.least_bytes)
+        encoding = Encoding(scan, basis, blocks, shared, operator_bytes, pool.slots)
         least_bytes = max(matcher.least_bytes + search_bytes, encoding.least_bytes)
         what = f"a reconstruction at rank {rank} with {dictionary.atoms} atoms"
         pool.require(least_bytes, scan.folder, what)

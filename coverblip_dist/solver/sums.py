@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from coverblip_dist.compiled import kernel
+from coverblip_dist.search.scores import read_only
 
 
 class Pair(NamedTuple):
@@ -76,9 +77,7 @@ def _operands(
 
 
 def _flat(image: np.ndarray) -> np.ndarray:
-    flat = np.ascontiguousarray(image, np.complex64).reshape(-1).view(np.float32)
-    flat.flags.writeable = False  # so that one compiled version serves every caller
-    return flat
+    return read_only(image, np.complex64).reshape(-1).view(np.float32)
 
 
 @kernel
