@@ -1,5 +1,7 @@
 """Exact search by tiled matrix products."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from coverblip_dist.compiled import kernel
@@ -8,6 +10,7 @@ from coverblip_dist.search.lanes import LANES
 from coverblip_dist.search.scores import ROUNDING, Matches, exact_score, load_voxel
 
 TILE_ATOMS = 1024
+_LOADED_VOXELS = 1024
 
 
 def search(
@@ -17,21 +20,34 @@ def search(
     atoms, width = rows.shape
     parts = 1 if real_pd else 2
     # Short rows are limited by writing the products, which should then stay in the cache.
-    batch = (128 if width <= 64 else 1024) // parts
-    products = np.empty(min(batch, len(chosen)) * parts * TILE_ATOMS + LANES, np.float32)
+    tile_atoms = max(1, min(atoms, TILE_ATOMS))
+    batch = (128 if width <= 64 else 1024) * (TILE_ATOMS // tile_atoms) // parts
+    products = lanes.aligned_zeros(1, min(batch, len(chosen)) * parts * tile_atoms + LANES)[0]
     evaluations = 0
-    for first in range(0, len(chosen), batch):
-        some = chosen[first : first + batch]
-        query, scales = np.zeros((len(some), parts, width), np.float32), np.empty(len(some))
-        _load_voxels(voxels, some, real_pd, query, scales)
-        some, query, scales = some[scales > 0], query[scales > 0], scales[scales > 0]
+    for some, query, scales in _batches(voxels, chosen, real_pd, width, batch):
         flat = query.reshape(-1, width)
-        for start in range(0, atoms if len(some) else 0, TILE_ATOMS):
-            tile = rows[start : start + TILE_ATOMS]
+        for start in range(0, atoms, tile_atoms):
+            tile = rows[start : start + tile_atoms]
             np.matmul(flat, tile.T, out=products[: len(flat) * len(tile)].reshape(len(flat), -1))
             _take_best(rows, start, len(tile), products, query, scales, some, *best)
-            evaluations += len(some) * len(tile)
+        evaluations += len(some) * atoms
     return evaluations
+
+
+def _batches(
+    voxels: np.ndarray, chosen: np.ndarray, real_pd: bool, width: int, batch: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The numbers, rows (voxel, part, width) and scales of usable voxels, `batch` at most."""
+    for first in range(0, len(chosen), _LOADED_VOXELS):
+        some = chosen[first : first + _LOADED_VOXELS]
+        query = np.zeros((len(some), 1 if real_pd else 2, width), np.float32)
+        scales = np.empty(len(some))
+        _load_voxels(voxels, some, real_pd, query, scales)
+        if not (usable := scales > 0).all():
+            some, query, scales = some[usable], query[usable], scales[usable]
+        for start in range(0, len(some), batch):
+            part = slice(start, start + batch)
+            yield some[part], query[part], scales[part]
 
 
 @kernel(_nrt=False)

@@ -1,7 +1,6 @@
 """Approximate search by a library's k-d trees, as the paper's KDBLIP. It has no guarantee."""
 
 import logging
-import threading
 
 import numpy as np
 
@@ -28,7 +27,6 @@ class KdIndex:
         every = slice(None, None, max(1, len(unit) // 1000))
         self._reference = None if real_pd else _principal_axes(unit[every], 1)[:, 0]
         self._points = self._to_points(unit)  # FLANN reads them in place
-        self._lock = threading.Lock()
         try:
             from pyflann_ibeis import FLANN
         except ImportError:
@@ -38,7 +36,8 @@ class KdIndex:
             self._axes = _principal_axes(self._points[every], _SCIPY_AXES)
             self._flann, self._scipy = None, KDTree(self._points @ self._axes)
         else:
-            self._flann = FLANN()
+            # The index keeps its settings. As no search changes them, threads can share it.
+            self._flann = FLANN(checks=CHECKS, cores=1)
             self._flann.build_index(self._points, algorithm="kdtree", trees=_TREES, random_seed=1)
 
     def candidates(self, voxels: np.ndarray) -> tuple[np.ndarray, int]:
@@ -53,8 +52,7 @@ class KdIndex:
             nearest = self._scipy.query(points @ self._axes, checks, eps=1.0)[1]
         else:
             checks = min(CHECKS, len(self._atoms))
-            with self._lock:  # the binding keeps the settings of a call in the index
-                nearest = self._flann.nn_index(points, 1, checks=CHECKS, cores=1)[0]
+            nearest = self._flann.nn_index(points, 1)[0]
         nearest = nearest.reshape(len(points), -1)
         found = np.full((len(voxels), nearest.shape[1]), -1)
         found[usable] = self._atoms[nearest]

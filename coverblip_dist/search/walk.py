@@ -26,6 +26,7 @@ from coverblip_dist.search.tree import TOP
 # Hopes only improve answers beyond the guarantee, and fade with (1 + ε)². A node is hoped to hold
 # an atom √_REACH radii nearer than itself, and its tail to add _TRUST of the most that it could.
 _REACH, _TRUST = 3.0, 0.5
+_MOST_HOPE = 1 / 3  # reached at ε ≈ 0.7; below that, the guarantee itself opens enough nodes
 
 # Work is counted, not timed, so that a run can be repeated. The unit is one multiply-add in a
 # BLAS product. A tree pays far more for each, as it waits for memory and mispredicts branches.
@@ -33,7 +34,9 @@ _BRUTE_ATOM_WORK = 6
 _STEP_WORK = 1500
 _VALUE_WORK = 12
 _MOST_WORK = 0.5  # of brute force's, for any one voxel
-_OWN_WORK, _SHARED_WORK = 0.02, 0.02  # what exact search risks on each voxel
+# A search that ranges widely misses the cache, and then takes up to 2.5 times its counted work.
+_OWN_WORK, _SHARED_WORK = 0.01, 0.01  # what exact search risks on each voxel
+_REWARD = 1 / 3  # what it may risk besides, for each voxel that the tree has finished
 _SMALL_WORK = 300_000  # too little to be worth a call to BLAS
 
 
@@ -67,8 +70,8 @@ def search(
         (float(brute_work), float(most_work), float(own_work), float(shared_work)),
         *best,
         unfinished,
-        np.zeros((2, width + LANES), np.float32),
-        np.zeros((2, LANES), np.float32),
+        lanes.aligned_zeros(2, width + LANES),
+        lanes.aligned_zeros(2, LANES),
         np.empty(packed.most_waiting, np.int32),
         np.zeros((packed.most_waiting, 4), np.float32),
     )
@@ -101,13 +104,20 @@ def _walk(
     real, imaginary = query[0, :width], query[1, :width]
     has_tail = head < width
     slack = np.float32(ROUNDING * (head / 2 + (width - head) / 16 + 12))  # bounds a score's error
+    error = 2.0 * slack  # of a score that was rounded up
     shrink = 1 / (1 + epsilon) ** 2
-    reach, trust = np.float32(_REACH * shrink), np.float32(_TRUST * shrink)
+    fade = min(shrink, _MOST_HOPE)
+    reach, trust = np.float32(_REACH * fade), np.float32(_TRUST * fade)
     brute_work, most_work, own_work, shared_work = allowance
-    tail_work = _VALUE_WORK * (width - head)
+    tail_work, exact_work = _VALUE_WORK * (width - head), _STEP_WORK / 2 + 2 * _VALUE_WORK * width
     evaluations = 0
 
     for voxel in range(len(voxels)):
+        allowed = min(most_work, own_work + shared_work)
+        if allowed < 0 and effort[voxel] == 0:  # brute force needs no start
+            atoms[voxel], unfinished[voxel] = -1, True
+            shared_work += own_work
+            continue
         scale = load_voxel(voxels, voxel, real_pd, real, imaginary)
         if scale == 0:
             atoms[voxel] = -1
@@ -124,8 +134,9 @@ def _walk(
         # An atom above `lowest` is better, and one above `needed` would break the guarantee.
         lowest, needed = np.float32(score), np.float32(1 - (1 - score) * shrink)
 
-        work, allowed = 0.0, min(most_work, own_work + shared_work)
-        stack[0], waiting = TOP, 1
+        is_rough = False  # whether `score` is only a lower bound, by at most `error`
+
+        stack[0], waiting, work = TOP, 1, 0.0
         stacked[0, 0], stacked[0, 2], stacked[0, 3] = np.inf, 0, 0
         while waiting:
             waiting -= 1
@@ -160,12 +171,13 @@ def _walk(
                     doubt = doubt * np.sqrt(max(rest, np.float32(0)))
                     tail_x, tail_y = _along_parent(values, at, count, along_x, along_y, real_pd)
                     near = _near(x + tail_x, y + tail_y, real_pd, slack)
-                    upper = near + doubt
+                    upper, likely = near + doubt, near + doubt * trust
                     if inner:
                         ceiling = _ceiling(upper, cosines, sines, walled, slack)
-                        hope = _hope(near + doubt * trust, cosines, reach, ceiling)
+                        hope = _hope(likely, cosines, reach, ceiling)
                         inner &= lanes.at_least(ceiling, needed) | lanes.at_least(hope, lowest)
-                    unsure = inner | (present & lanes.at_least(upper, needed))
+                    unsure = lanes.at_least(upper, needed) | lanes.at_least(likely, lowest)
+                    unsure = inner | (present & unsure)
                     if unsure:
                         lanes.store(tails, 0, tail_x)
                         lanes.store(tails, LANES, tail_y)
@@ -184,12 +196,21 @@ def _walk(
                     lane = lanes.top_lane(near, rivals)
                     rivals ^= 1 << lane
                     atom = first + offset + lane
-                    if atom != best:
-                        work += _STEP_WORK / 2 + 2 * _VALUE_WORK * width
+                    if atom == best:
+                        continue
+                    rival = lanes.pick(near, lane) - error
+                    # A clear win needs no double precision yet, unless it may be a zero atom's.
+                    if rival > score + error and abs(rival) > error:
+                        best, score, is_rough = atom, rival, True
+                    else:
+                        work += (1 + is_rough) * exact_work
+                        if is_rough:
+                            score = exact_score(rows, best, real_pd, real, imaginary, scale)
+                            is_rough = False
                         rival = exact_score(rows, atom, real_pd, real, imaginary, scale)
                         if rival > score or (rival == score and atom < best):
                             best, score = atom, rival
-                            lowest, needed = np.float32(score), np.float32(1 - (1 - score) * shrink)
+                    lowest, needed = np.float32(score), np.float32(1 - (1 - score) * shrink)
 
                 if inner:
                     ceiling = _ceiling(near, cosines, sines, walled, slack)
@@ -208,9 +229,11 @@ def _walk(
                             stacked[waiting, 3] = inverse * tails[1, lane]
                         waiting += 1
 
+        if is_rough:
+            score = exact_score(rows, best, real_pd, real, imaginary, scale)
         atoms[voxel], scores[voxel] = best, max(score, NO_SCORE)
         evaluations += spent
-        shared_work += own_work - work + (0.0 if unfinished[voxel] else brute_work / 2)
+        shared_work += own_work - work + (0.0 if unfinished[voxel] else _REWARD * brute_work)
         if epsilon > 0:
             shared_work = 0.0
     return evaluations

@@ -115,6 +115,16 @@ def test_no_answer_depends_on_the_other_voxels_or_on_threads(kind, rank, epsilon
     np.testing.assert_array_equal(np.concatenate([part.atom for part in parts]), together)
 
 
+def test_threads_can_share_a_k_d_tree():
+    generator = np.random.default_rng(1)
+    atoms = numbered(coefficients("scattered", 5000, 8, True, generator))
+    voxels = voxels_near(atoms, 2000, generator)
+    with ThreadPoolExecutor(3) as threads:
+        parts = threads.map(lambda v: atoms.search(v, method="kd"), np.array_split(voxels, 37))
+    together = atoms.search(voxels, method="kd").atom
+    np.testing.assert_array_equal(np.concatenate([part.atom for part in parts]), together)
+
+
 def test_brute_force_gives_the_same_atoms_for_any_tiling(monkeypatch):
     atoms, voxels = sheet()
     expected = atoms.search(voxels, method="brute")
