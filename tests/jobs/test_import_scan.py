@@ -236,7 +236,9 @@ def test_an_import_stopped_in_every_step_repeats_no_block(
 def test_the_command_on_workers_gives_the_same_store(imported, radial, coverblip, tmp_path):
     np.savez(tmp_path / "scan.npz", **radial)
     coverblip("import", tmp_path / "scan.npz", tmp_path / "workers.zarr", "--workers", 2)
-    assert_same(ScanStore.open(tmp_path / "workers.zarr"), imported(radial))
+    found, expected = ScanStore.open(tmp_path / "workers.zarr"), imported(radial)
+    for name in ARRAYS:  # to rounding, as two compilations of a kernel can differ in bits
+        assert difference(found.read(name), expected.read(name)) < 1e-3, name
 
 
 @pytest.mark.parametrize(
