@@ -19,7 +19,9 @@ from coverblip_dist.geometry import Blocks
 from coverblip_dist.jobs.dictionary import dictionary_identity, open_or_build_dictionary
 from coverblip_dist.jobs.fields import Fields, fields_recipe, load_fields, source_identity
 from coverblip_dist.jobs.result import Result
+from coverblip_dist.search.atom_set import METHODS
 from coverblip_dist.sizes import format_size
+from coverblip_dist.solver.settings import PD_KINDS, check_choice, check_count, check_epsilon
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.folder import Location
@@ -28,7 +30,6 @@ from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import writing
 
 log = logging.getLogger(__name__)
-CHOICES = {"method": ("tree", "brute", "kd"), "pd": ("complex", "real")}
 # Blocks are cut as if for this many components at least, which keeps a search task short.
 BLOCK_COMPONENTS = 64
 UNKNOWN_BASIS = (
@@ -107,13 +108,10 @@ def match(
 
 
 def _settings(epsilon: float, method: str, pd: str, rank: int | None, refine: bool) -> dict:
-    for name, value in (("method", method), ("pd", pd)):
-        if value not in CHOICES[name]:
-            raise InputError(f"--{name}", f"{value!r} is unknown", f"give one of {CHOICES[name]}")
-    if not 0 <= epsilon < np.inf:
-        raise InputError("--epsilon", f"{epsilon} is not a number from 0 up", "give 0 for exact")
-    if rank is not None and not (isinstance(rank, int | np.integer) and rank >= 1):
-        raise InputError("--rank", f"{rank!r} is not a number of components", "give 1 or more")
+    check_choice("--method", method, METHODS)
+    check_choice("--pd", pd, PD_KINDS)
+    check_epsilon(epsilon)
+    check_count("--rank", rank)
     return {
         "epsilon": float(epsilon),
         "method": method,

@@ -10,6 +10,7 @@ tilings are averaged, so that no tile shows.
 import numpy as np
 
 from coverblip_dist.compiled import kernel
+from coverblip_dist.search.scores import read_only
 
 TILE = 4
 HALO_ROWS = TILE - 1
@@ -32,9 +33,8 @@ def denoise(
             two samples of one distribution, which halves the directions to be estimated.
     """
     *matrix, components = image.shape
-    values = np.ascontiguousarray(image, np.complex64).view(np.float32)
+    values = read_only(image, np.complex64).view(np.float32)
     values = values.reshape(*matrix, *[1] * (3 - len(matrix)), 2 * components)
-    values.flags.writeable = False
     denoised = np.zeros((rows.stop - rows.start, *values.shape[1:]), np.float32)
     parts = 2 if real_atoms else 1
     for shift in SHIFTS:

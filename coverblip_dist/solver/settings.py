@@ -8,6 +8,7 @@ from typing import Self
 from coverblip_dist.errors import InputError
 
 SEARCH_OF_METHOD = {"coverblip": "tree", "blip": "brute", "tm": "brute", "kdblip": "kd"}
+PD_KINDS = ("complex", "real")
 PRIORS = ("low-rank", "none")
 MOST_ITERATIONS = 50
 PAPER_EPSILON = 0.4
@@ -38,12 +39,12 @@ class Settings:
         paper_settings: bool = False,
     ) -> Self:
         """Check what was given, and fill in the rest."""
-        _check_choice("--method", method, tuple(SEARCH_OF_METHOD))
-        _check_choice("--pd", pd, ("complex", "real"))
-        _check_choice("--prior", prior or "none", PRIORS)
+        check_choice("--method", method, tuple(SEARCH_OF_METHOD))
+        check_choice("--pd", pd, PD_KINDS)
+        check_choice("--prior", prior or "none", PRIORS)
         check_count("--max-iterations", max_iterations)
-        if epsilon is not None and not (isinstance(epsilon, Real) and 0 <= epsilon < math.inf):
-            raise InputError("--epsilon", f"{epsilon!r} is not a tolerance", "give 0 or more")
+        if epsilon is not None:
+            check_epsilon(epsilon)
         if method == "tm" and prior not in (None, "none"):
             cause = "acts between iterations, and template matching makes only one"
             raise InputError("--prior", cause, "leave it out, or choose another --method")
@@ -72,6 +73,11 @@ def check_count(flag: str, count: object) -> None:
         raise InputError(flag, f"{count!r} is not a count", "give a whole number from 1")
 
 
-def _check_choice(flag: str, value: str, choices: tuple[str, ...]) -> None:
+def check_epsilon(epsilon: float) -> None:
+    if not (isinstance(epsilon, Real) and 0 <= epsilon < math.inf):
+        raise InputError("--epsilon", f"{epsilon!r} is not a tolerance", "give 0 (exact) or more")
+
+
+def check_choice(flag: str, value: str, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(flag, f"{value!r} is unknown", f"choose one of {', '.join(choices)}")
