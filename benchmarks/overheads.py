@@ -2,56 +2,47 @@
 
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+import time
 from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
-from benchmarks.harness import best_seconds, dictionary, output, scan, table
+import numpy as np
+
+from benchmarks.harness import PROJECT, dictionary, output, scan, table
+
+
+def in_turns(ours: list[object], other: list[object], turns: int) -> list[object]:
+    """The median seconds of two commands, and the median and quartiles of their ratio in a turn."""
+    run = partial(subprocess.run, check=True, capture_output=True, cwd=PROJECT)
+    seconds = np.empty((1 + turns, 2))  # the first turn only warms the caches
+    for turn in range(len(seconds)):
+        for side in (0, 1) if turn % 2 else (1, 0):
+            start = time.perf_counter()
+            run([str(word) for word in (ours, other)[side]])
+            seconds[turn, side] = time.perf_counter() - start
+    low, ratio, high = np.percentile(seconds[1:, 0] / seconds[1:, 1], [25, 50, 75])
+    return [*np.median(seconds[1:], axis=0), ratio, f"{low:.2f} to {high:.2f}"]
 
 
 def start_up_row() -> list[object]:
-    commands = [Path(sys.executable).with_name("coverblip"), "--help"]
-    ours, numpy = (
-        best_seconds(partial(subprocess.check_output, command), 20)
-        for command in (commands, [sys.executable, "-c", "import numpy"])
-    )
-    return ["`coverblip --help`", ours, '`python -c "import numpy"`', numpy, ours / numpy]
+    ours = [Path(sys.executable).with_name("coverblip"), "--help"]
+    numpy = [sys.executable, "-c", "import numpy"]
+    return ["`coverblip --help`", '`python -c "import numpy"`', *in_turns(ours, numpy, 30)]
 
 
 def embedded_row(name: str) -> list[object]:
-    from coverblip_dist import reconstruct
-    from coverblip_dist.cluster.pool import ThreadPool
-    from coverblip_dist.stores.workspace import Workspace
-
     target = output("overheads") / "result.zarr"
-    run = partial(reconstruct, scan(name, True), dictionary(name), target, overwrite=True)
-    keep = Workspace.put
-
-    def direct() -> None:
-        """The same kernels on plain threads: no Dask, no memory accounts, no saved iterates."""
-
-        def call(pool: ThreadPool, function: object, items: list[object], *_: object) -> list:
-            threads: ThreadPoolExecutor = pool._threads
-            return list(threads.map(function, items))
-
-        def hold(workspace: Workspace, name: str, array: object, durable: bool = False) -> None:
-            keep(workspace, name, array)
-
-        with patch.object(ThreadPool, "_run", call), patch.object(Workspace, "put", hold):
-            run()
-
-    rounds = [(best_seconds(run, 1), best_seconds(direct, 1)) for _ in range(4)]  # in turn
-    ours, bare = map(min, zip(*rounds, strict=True))
-    return [f"`{name}` on embedded Dask", ours, "The same kernels, directly", bare, ours / bare]
+    words = ["reconstruct", scan(name, True), dictionary(name), target, "--overwrite"]
+    ours, direct = (
+        [sys.executable, "-m", module, *words]
+        for module in ("coverblip_dist", "benchmarks.without_dask")
+    )
+    return [f"`{name}` on embedded Dask", "The same kernels, directly", *in_turns(ours, direct, 15)]
 
 
 def main() -> None:
-    table(
-        "overheads",
-        ["Work", "s", "Against", "s", "Ratio"],
-        [start_up_row(), embedded_row("spiral")],
-    )
+    header = ["Work", "Against", "Ours, s", "Theirs, s", "Ratio", "Its quartiles"]
+    table("overheads", header, [start_up_row(), embedded_row("spiral")])
 
 
 if __name__ == "__main__":

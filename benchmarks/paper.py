@@ -16,17 +16,17 @@ from benchmarks.harness import best_seconds, case, coverblip, dictionary, output
 
 CASE, SIDE, ATOMS, FRAMES = "paper-epi", 256, 314_160, 1000
 FOLDER = output("paper")
+EPSILONS = 0.2, 0.4, 0.8, 1.6
 # Method, rank, ε, and every how many columns of the image are reconstructed.
 RUNS = [
-    ("tm", 20, None, 1),
-    ("blip", 20, None, 16),
-    ("kdblip", 20, None, 16),
-    *[("coverblip", 20, epsilon, 1) for epsilon in (0.4, 0.8, 1.6)],
-    *[("coverblip", 200, epsilon, 16) for epsilon in (0.4, 0.8, 1.6)],
-    ("tm", "full", None, 64),
-    ("coverblip", "full", 0.4, 64),
-    ("kdblip", "full", None, 64),
-    ("blip", "full", None, 64),
+    *[(method, 20, None, 1) for method in ("tm", "blip", "kdblip")],
+    *[("coverblip", 20, epsilon, 1) for epsilon in EPSILONS],
+    ("tm", 200, None, 1),
+    *[("coverblip", 200, epsilon, 1) for epsilon in EPSILONS],
+    ("tm", "full", None, 1),
+    ("blip", "full", None, 128),  # the whole image would take about nine hours
+    ("kdblip", "full", None, 1),
+    *[("coverblip", "full", epsilon, 1) for epsilon in (0.4, 1.6)],
 ]
 # Golbabaee, Chen, Wiaux and Davies (2018): NMSE, accuracies, search cost, iterations, seconds.
 PUBLISHED = {
@@ -105,13 +105,16 @@ def series_error(truth_file: Path, result: Path) -> float:
 
 def table_row(method: str, rank: int | str, epsilon: float | None, every: int) -> list[object]:
     (source, truth), result = some_columns(every), FOLDER / f"{method}-{rank}-{epsilon}.zarr"
-    flags = ["--method", method, "--paper-settings", "--pd", "real"]
+    flags = ["--method", method, "--paper-settings", "--pd", "real", "--overwrite"]
     flags += ["--epsilon", epsilon] if epsilon else []
+    threads = harness.THREADS if every == 1 else 1  # a sample is too small to be shared out
+    flags += ["--threads-per-worker", threads]
     coverblip("reconstruct", source, dictionary(CASE, rank), result, *flags)
     facts, errors = coverblip_dist.info(result), score(truth, result)
     accuracy = " / ".join(f"{100 - errors[name]:.1f}" for name in ("t1_ms", "t2_ms", "b0_hz"))
     cost = float(every * facts["distance_evaluations"] * facts["settings"]["rank"])
-    seconds = facts["timings"]["total"] + (every - 1) * facts["timings"]["iterations"]
+    looping = facts["timings"]["iterations"]
+    seconds = facts["timings"]["total"] + looping * (every * threads / harness.THREADS - 1)
     label = method + (f", ε {epsilon}" if epsilon else "") + (f", 1/{every}" if every > 1 else "")
     return [rank, label, series_error(truth, result), accuracy, cost, facts["iterations"], seconds]
 

@@ -99,7 +99,7 @@ def approximate_rows(
             good = [it for it in tried if it.distance <= ours.distance]
             good = good[:2] or [min(tried, key=lambda it: it.distance)]
             # In turns, so that a busy moment of the machine favours neither.
-            turns = [[outcome(*it[2:], iterate) for it in (ours, *good)] for _ in range(7)]
+            turns = [[outcome(*it[2:], iterate) for it in (ours, *good)] for _ in range(15)]
             ours, theirs = min(turn[0] for turn in turns), min(min(turn[1:]) for turn in turns)
             whole = [microseconds(partial(it.search, *iterate), 1)[0] for it in (theirs, ours)]
             yield [
@@ -138,7 +138,7 @@ def exact_row(
     atoms.search(voxels[:1], real_pd=real_pd)
     plain, expected = microseconds(partial(tiled_blas, atoms, voxels, real_pd), len(voxels), 1)
     blas = ours = np.inf
-    for _ in range(1 if plain * len(voxels) > 1e6 else 5):
+    for _ in range(3 if plain * len(voxels) > 1e6 else 9):
         blas = min(plain, blas, microseconds(partial(search, method="brute"), len(voxels), 1)[0])
         spent, found = microseconds(partial(search, start=start), len(voxels), 1)
         ours = min(ours, spent)
@@ -212,7 +212,7 @@ def main() -> None:
         exact.append(
             exact_row("spiral, pure noise", fisp.truncated(6), cold(noise(4000, 6)), False, 4000)
         )
-        for count, rank in ((1000, 5), (50_000, 30)):
+        for count, rank in ((100, 5), (1000, 5), (50_000, 30)):
             atoms = AtomSet.build(noise(count, rank, 1), np.zeros((count, 1)))
             exact.append(
                 exact_row("random atoms, pure noise", atoms, cold(noise(2000, rank)), False, 2000)

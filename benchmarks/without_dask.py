@@ -1,0 +1,25 @@
+"""The command with its kernels on plain threads: no Dask, memory accounts or saved iterates."""
+
+from collections.abc import Callable
+
+from coverblip_dist.cli import main as command
+
+
+def bypass_dask() -> None:
+    from coverblip_dist.cluster.pool import ThreadPool
+    from coverblip_dist.stores.workspace import Workspace
+
+    keep = Workspace.put
+
+    def call(pool: ThreadPool, function: Callable, items: list, *_: object) -> list:
+        return list(pool._threads.map(function, items))
+
+    def hold(workspace: Workspace, name: str, array: object, durable: bool = False) -> None:
+        keep(workspace, name, array)
+
+    ThreadPool._run, Workspace.put = call, hold
+
+
+if __name__ == "__main__":
+    command.verbs.callback = bypass_dask  # called once the command has set up its process
+    command.main()
