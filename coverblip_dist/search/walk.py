@@ -37,6 +37,7 @@ _MOST_WORK = 0.5  # of brute force's, for any one voxel
 # A search that ranges widely misses the cache, and then takes up to 2.5 times its counted work.
 _OWN_WORK, _SHARED_WORK = 0.01, 0.01  # what exact search risks on each voxel
 _REWARD = 1 / 3  # what it may risk besides, for each voxel that the tree has finished
+_CACHED_REWARD, _CACHED_VALUES = 0.6, 2**18  # the same for a tree that stays in the cache
 _SMALL_WORK = 300_000  # too little to be worth a call to BLAS
 
 
@@ -109,13 +110,15 @@ def _walk(
     fade = min(shrink, _MOST_HOPE)
     reach, trust = np.float32(_REACH * fade), np.float32(_TRUST * fade)
     brute_work, most_work, own_work, shared_work = allowance
+    least_work = min(_MOST_WORK * brute_work, _SMALL_WORK)
+    reward = (_REWARD if rows.size > _CACHED_VALUES else _CACHED_REWARD) * brute_work
     tail_work, exact_work = _VALUE_WORK * (width - head), _STEP_WORK / 2 + 2 * _VALUE_WORK * width
     evaluations = 0
 
     for voxel in range(len(voxels)):
         allowed = min(most_work, own_work + shared_work)
-        if allowed < 0 and effort[voxel] == 0:  # brute force needs no start
-            atoms[voxel], unfinished[voxel] = -1, True
+        if allowed < least_work and effort[voxel] == 0:  # save up for a try that can succeed
+            atoms[voxel], unfinished[voxel] = -1, True  # brute force needs no start
             shared_work += own_work
             continue
         scale = load_voxel(voxels, voxel, real_pd, real, imaginary)
@@ -233,7 +236,7 @@ def _walk(
             score = exact_score(rows, best, real_pd, real, imaginary, scale)
         atoms[voxel], scores[voxel] = best, max(score, NO_SCORE)
         evaluations += spent
-        shared_work += own_work - work + (0.0 if unfinished[voxel] else _REWARD * brute_work)
+        shared_work += own_work - work + (0.0 if unfinished[voxel] else reward)
         if epsilon > 0:
             shared_work = 0.0
     return evaluations

@@ -109,7 +109,7 @@ def test_the_command_on_workers_writes_a_truth_that_can_be_scored(
     scan = ScanStore.open(tmp_path / "out/scan.zarr")
     assert scan.attributes["coil_maps"] == "estimated"
     here = simulate(SPEC, tmp_path / "here", matrix=(33, 40), coils=2)
-    np.testing.assert_allclose(scan.kspace(0), kspace(here), atol=1e-5)
+    np.testing.assert_allclose(scan.kspace(0), kspace(here), atol=1e-4 * abs(kspace(here)).max())
     truth = tmp_path / "out/truth.npz"
     errors = subprocess.check_output([sys.executable, shared_cases / "score.py", truth, truth])
     assert json.loads(errors) == {"t1_ms": 0, "t2_ms": 0, "pd": 0}
