@@ -21,7 +21,7 @@ from coverblip_dist.search.scores import (
 __all__ = ["AtomSet", "Found", "distance"]
 
 METHODS = ("tree", "brute", "kd")
-MOST_ATOMS = 2**31 - 4  # nodes are numbered in int32
+MOST_ATOMS = 2**28 - 1  # padded families are placed by an int32, with up to 8 columns an atom
 _ARRAYS = ("unit", "norms", "parameters", "parent", "radius")
 
 

@@ -244,6 +244,17 @@ def pick(_: Any, vector: Any, lane: Any) -> Any:
     return types.float32(vector, types.int64), generate
 
 
+@_intrinsic
+def replaced(_: Any, vector: Any, lane: Any, number: Any) -> Any:
+    """The vector with a number in one lane."""
+
+    def emit(builder: Any, old: Any, chosen: Any, new: Any) -> Any:
+        positions = ir.Constant(_VECTOR, [float(lane) for lane in range(LANES)])
+        return builder.select(builder.fcmp_ordered("==", positions, chosen), new, old)
+
+    return _operation(_lanes, emit, vector, lane, number)
+
+
 def _define(symbol: Callable[..., Any], instruction: Callable[..., Any]) -> None:
     """Let an arithmetic operator take a vector on either side."""
 

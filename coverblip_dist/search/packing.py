@@ -26,16 +26,19 @@ _LEAST_TAIL = 1e-10  # a shorter tail has no direction worth using
 COSINE, SINE, ALONG, REST, INVERSE = 0, 1, 2, 4, 5
 LEAST_SINE = 1e-10
 _PLAIN_LINES, _TAIL_LINES = 2, 6
-_WALL_BYTES = 20  # per atom, typically
+# Families with grandchildren are few and read most. Padded, their loads straddle no cache line.
+_PADDING = 8
+_WALL_BYTES, _COLUMNS = 20, 1.125  # per atom, typically
 
 
 class Packed(NamedTuple):
     """For one kind of proton density.
 
     Attributes:
-        values: for each family, (line, sibling) float32, starting at `lines` × its first sibling.
-        children: (atom + 1, 3) int32: the first child, the number of children, and their first
-            row in `walls`, -1 if all are leaves. The top comes last.
+        values: for each family, (line, sibling) float32, at its `family_place`.
+        children: (atom + 1, 4) int32: the first child; the number of children; their first row
+            in `walls`, -1 if all are leaves; and the columns of `values` before theirs. The top
+            comes last.
         walls: (node, 2, sibling) float32: the most by which a descendant of each sibling favours
             this node, and one over the most that the favour changes per unit of distance.
         head: the length of a head.
@@ -58,7 +61,7 @@ def _head_and_lines(width: int) -> tuple[int, int]:
 
 
 def packed_bytes(atoms: int, width: int) -> int:
-    return atoms * (4 * (_head_and_lines(width)[1] + 3) + _WALL_BYTES)
+    return round(atoms * (4 * (_COLUMNS * _head_and_lines(width)[1] + 4) + _WALL_BYTES))
 
 
 def pack(
@@ -66,12 +69,10 @@ def pack(
 ) -> Packed:
     """`radius` is (atom, 2), as from `tree.radii`."""
     head, lines = _head_and_lines(rows.shape[1])
-    children = np.column_stack([families(parent), np.full(len(rows) + 1, -1, np.int32)])
-    grandparents = np.unique(parent[np.flatnonzero(children[:-1, 1])])
-    sizes = children[grandparents, 1]
-    children[grandparents, 2] = np.cumsum(sizes) - sizes
-    values = np.zeros(len(rows) * lines + LANES, np.float32)
-    walls = np.full((sizes.sum(), 2, LANES), -4, np.float32)
+    children, columns, wall_rows = _layout(parent)
+    values = lanes.aligned_zeros(1, columns * lines + LANES)[0]
+    walls = lanes.aligned_zeros(2 * wall_rows, LANES).reshape(wall_rows, 2, LANES)
+    walls[:] = -4
     waiting = np.zeros(len(children), np.int32)
     turns = is_complex and not real_pd
     _fill(rows, parent, radius, children, head, lines, int(real_pd), turns, values, waiting)
@@ -79,6 +80,29 @@ def pack(
     _measure_walls(rows, parent, children, values, lines, real_pd, turns, query, walls)
     _finish_walls(rows, children, head, real_pd, walls)
     return Packed(values, children, walls, head, lines, int(waiting.max()) + 1)
+
+
+def _layout(parent: np.ndarray) -> tuple[np.ndarray, int, int]:
+    """`Packed.children`, the columns of all families together, and the rows of walls."""
+    children = np.zeros((len(parent) + 1, 4), np.int32)
+    children[:, :2], children[:, 2] = families(parent), -1
+    counts = children[:, 1]
+    grandparents = np.unique(parent[np.flatnonzero(counts[:-1])])
+    sizes = counts[grandparents]
+    children[grandparents, 2] = np.cumsum(sizes) - sizes
+    # The padded families come first, so that each of their lines starts on a vector's boundary.
+    others = np.flatnonzero((counts > 0) & (children[:, 2] < 0))
+    columns = np.concatenate([-(-sizes // _PADDING) * _PADDING, counts[others]])
+    children[np.concatenate([grandparents, others]), 3] = np.cumsum(columns) - columns
+    return children, int(columns.sum()), int(sizes.sum())
+
+
+@lanes.inlined
+def family_place(children: np.ndarray, node: int, lines: int) -> tuple[int, int]:
+    """Where the lines of a node's children start in `Packed.values`, and the length of each."""
+    count = children[node, 1]
+    padded = (count + _PADDING - 1) & -_PADDING
+    return children[node, 3] * lines, padded if children[node, 2] >= 0 else count
 
 
 @kernel(fastmath=REORDER, _nrt=False)
@@ -99,16 +123,16 @@ def _fill(
         above = parent[atom]
         if above < TOP:
             break
-        first, count = children[above, 0], children[above, 1]
-        waiting[atom] = waiting[above] + count
-        at = first * lines + atom - first
+        waiting[atom] = waiting[above] + children[above, 1]
+        at, stride = family_place(children, above, lines)
+        at += atom - children[above, 0]
         for k in range(head):
-            values[at + k * count] = rows[atom, k]
-        at += head * count
+            values[at + k * stride] = rows[atom, k]
+        at += head * stride
         chord = min(np.float64(radius[atom, metric]), 2.0)
-        values[at + COSINE * count] = 1 - chord * chord / 2
+        values[at + COSINE * stride] = 1 - chord * chord / 2
         if children[atom, 1]:
-            values[at + SINE * count] = max(chord * np.sqrt(1 - chord * chord / 4), LEAST_SINE)
+            values[at + SINE * stride] = max(chord * np.sqrt(1 - chord * chord / 4), LEAST_SINE)
         if head == rows.shape[1]:
             continue
         own, other = rows[atom, head:], rows[above, head:]
@@ -121,9 +145,9 @@ def _fill(
             imaginary -= np.float64(own[2 * k + 1]) * other[2 * k]
         scale = _inverse_length(other_energy) if above != TOP else 0.0
         real, imaginary = real * scale, imaginary * scale
-        values[at + ALONG * count], values[at + (ALONG + 1) * count] = real, imaginary
-        values[at + REST * count] = np.sqrt(max(energy - real**2 - imaginary**2, 0) + 1e-14)
-        values[at + INVERSE * count] = _inverse_length(energy)
+        values[at + ALONG * stride], values[at + (ALONG + 1) * stride] = real, imaginary
+        values[at + REST * stride] = np.sqrt(max(energy - real**2 - imaginary**2, 0) + 1e-14)
+        values[at + INVERSE * stride] = _inverse_length(energy)
 
 
 @lanes.inlined
@@ -153,10 +177,9 @@ def _measure_walls(
         node = parent[atom]
         while node >= 0:
             above = parent[node]
-            first, count = children[above, 0], children[above, 1]
+            first, (at, stride) = children[above, 0], family_place(children, above, lines)
             lane = (node - first) & (LANES - 1)
-            at = first * lines + node - first - lane
-            x, y = head_products(values, at, count, head, query, not turns)
+            x, y = head_products(values, at + node - first - lane, stride, head, query, not turns)
             level = head_level(x, y, real_pd)
             favour = level - lanes.pick(level, lane)
             row = (children[above, 2] + node - first) * 2 * LANES
@@ -193,7 +216,7 @@ def head_level(x: lanes.Vector, y: lanes.Vector, real_pd: bool) -> lanes.Vector:
 
 @lanes.inlined
 def head_products(
-    values: np.ndarray, at: int, count: int, head: int, query: np.ndarray, real_only: bool
+    values: np.ndarray, at: int, stride: int, head: int, query: np.ndarray, real_only: bool
 ) -> tuple:
     """The real and imaginary products of a voxel with the heads of sixteen siblings."""
     x = y = x_odd = y_odd = lanes.spread(0)
@@ -201,21 +224,21 @@ def head_products(
         for four in range(head // 4):
             k = 4 * four
             x += lanes.load(values, at) * query[0, k]
-            y += lanes.load(values, at + count) * query[0, k + 1]
-            x_odd += lanes.load(values, at + 2 * count) * query[0, k + 2]
-            y_odd += lanes.load(values, at + 3 * count) * query[0, k + 3]
-            at += 4 * count
+            y += lanes.load(values, at + stride) * query[0, k + 1]
+            x_odd += lanes.load(values, at + 2 * stride) * query[0, k + 2]
+            y_odd += lanes.load(values, at + 3 * stride) * query[0, k + 3]
+            at += 4 * stride
         for k in range(head - head % 4, head):
             x += lanes.load(values, at) * query[0, k]
-            at += count
+            at += stride
         return x + y + (x_odd + y_odd), lanes.spread(0)
     for pair in range(head // 2):
-        even, odd = lanes.load(values, at), lanes.load(values, at + count)
+        even, odd = lanes.load(values, at), lanes.load(values, at + stride)
         x = x + even * query[0, 2 * pair]
         y = y + even * query[1, 2 * pair]
         x_odd = x_odd + odd * query[0, 2 * pair + 1]
         y_odd = y_odd + odd * query[1, 2 * pair + 1]
-        at += 2 * count
+        at += 2 * stride
     if head % 2:
         x += lanes.load(values, at) * query[0, head - 1]
         y += lanes.load(values, at) * query[1, head - 1]

@@ -17,6 +17,7 @@ from coverblip_dist.search.packing import (
     REST,
     SINE,
     Packed,
+    family_place,
     head_level,
     head_products,
 )
@@ -72,7 +73,6 @@ def search(
         *best,
         unfinished,
         lanes.aligned_zeros(2, width + LANES),
-        lanes.aligned_zeros(2, LANES),
         np.empty(packed.most_waiting, np.int32),
         np.zeros((packed.most_waiting, 4), np.float32),
     )
@@ -92,11 +92,10 @@ def _walk(
     scores: np.ndarray,
     unfinished: np.ndarray,
     query: np.ndarray,
-    tails: np.ndarray,
     stack: np.ndarray,
     stacked: np.ndarray,
 ) -> int:
-    """Depth first, for one voxel after another. The last four arguments are scratch.
+    """Depth first, for one voxel after another. The last three arguments are scratch.
 
     `stacked` holds, for each node of `stack`, its ceiling, its hope, and the real and imaginary
     product of its unit tail with the voxel.
@@ -153,26 +152,28 @@ def _walk(
                 break
             node, along_x, along_y = stack[waiting], stacked[waiting, 2], stacked[waiting, 3]
             first, count, wall = children[node, 0], children[node, 1], children[node, 2]
+            start, stride = family_place(children, node, packed.lines)
             spent += count
             for offset in range(0, count, LANES):
                 work += _STEP_WORK + _VALUE_WORK * head * min(count - offset, LANES)
-                at, present = first * packed.lines + offset, (1 << min(count - offset, LANES)) - 1
-                x, y = head_products(values, at, count, head, query, real_pd)
+                at, present = start + offset, (1 << min(count - offset, LANES)) - 1
+                x, y = head_products(values, at, stride, head, query, real_pd)
                 x, y = x * factor, y * factor
-                at += head * count
-                cosines = lanes.load(values, at + COSINE * count)
-                sines = lanes.load(values, at + SINE * count)
+                at += head * stride
+                cosines = lanes.load(values, at + COSINE * stride)
+                sines = lanes.load(values, at + SINE * stride)
                 inner = present & lanes.at_least(sines, LEAST_SINE)
                 walled, near = lanes.spread(1), _near(x, y, real_pd, slack)
                 if inner:
                     level = head_level(x, y, real_pd)
                     walled = _wall_ceiling(packed.walls, wall + offset, level, present)
 
+                tail_x = tail_y = lanes.spread(0)
                 if has_tail:  # estimate the tails, and work out those that matter
                     rest = tail_energy - along_x * along_x - along_y * along_y
-                    doubt = lanes.load(values, at + REST * count)
+                    doubt = lanes.load(values, at + REST * stride)
                     doubt = doubt * np.sqrt(max(rest, np.float32(0)))
-                    tail_x, tail_y = _along_parent(values, at, count, along_x, along_y, real_pd)
+                    tail_x, tail_y = _along_parent(values, at, stride, along_x, along_y, real_pd)
                     near = _near(x + tail_x, y + tail_y, real_pd, slack)
                     upper, likely = near + doubt, near + doubt * trust
                     if inner:
@@ -181,18 +182,17 @@ def _walk(
                         inner &= lanes.at_least(ceiling, needed) | lanes.at_least(hope, lowest)
                     unsure = lanes.at_least(upper, needed) | lanes.at_least(likely, lowest)
                     unsure = inner | (present & unsure)
-                    if unsure:
-                        lanes.store(tails, 0, tail_x)
-                        lanes.store(tails, LANES, tail_y)
-                        while unsure:
-                            lane = lanes.first_lane(unsure)
-                            unsure &= unsure - 1
-                            work += tail_work
-                            row = (first + offset + lane) * width
-                            for part in range(1 if real_pd else 2):
-                                tails[part, lane] = factor * _tail_sum(rows, row, head, query, part)
-                        tail_x, tail_y = lanes.load(tails, 0), lanes.load(tails, LANES)
-                        near = _near(x + tail_x, y + tail_y, real_pd, slack)
+                    while unsure:
+                        lane = lanes.first_lane(unsure)
+                        unsure &= unsure - 1
+                        work += tail_work
+                        row = (first + offset + lane) * width
+                        product = factor * _tail_sum(rows, row, head, query, 0)
+                        tail_x = lanes.replaced(tail_x, lane, product)
+                        if not real_pd:
+                            product = factor * _tail_sum(rows, row, head, query, 1)
+                            tail_y = lanes.replaced(tail_y, lane, product)
+                    near = _near(x + tail_x, y + tail_y, real_pd, slack)
 
                 rivals = present  # the nearest first, which usually rules out the rest
                 while rivals := rivals & lanes.at_least(near, lowest):
@@ -227,9 +227,9 @@ def _walk(
                         stacked[waiting, 0] = lanes.pick(ceiling, lane)
                         stacked[waiting, 1] = lanes.pick(hope, lane)
                         if has_tail:
-                            inverse = values[at + INVERSE * count + lane]
-                            stacked[waiting, 2] = inverse * tails[0, lane]
-                            stacked[waiting, 3] = inverse * tails[1, lane]
+                            inverse = values[at + INVERSE * stride + lane]
+                            stacked[waiting, 2] = inverse * lanes.pick(tail_x, lane)
+                            stacked[waiting, 3] = inverse * lanes.pick(tail_y, lane)
                         waiting += 1
 
         if is_rough:
@@ -278,13 +278,13 @@ def _wall_ceiling(walls: np.ndarray, first_row: int, level: Vector, present: int
 
 @inlined
 def _along_parent(
-    values: np.ndarray, at: int, count: int, along_x: float, along_y: float, real_pd: bool
+    values: np.ndarray, at: int, stride: int, along_x: float, along_y: float, real_pd: bool
 ) -> tuple[Vector, Vector]:
     """The part of the tails' products that follows from the one with their parent's unit tail."""
-    real = lanes.load(values, at + ALONG * count)
+    real = lanes.load(values, at + ALONG * stride)
     x, y = real * along_x, real * along_y
     if not real_pd:
-        imaginary = lanes.load(values, at + (ALONG + 1) * count)
+        imaginary = lanes.load(values, at + (ALONG + 1) * stride)
         x, y = x - imaginary * along_y, y + imaginary * along_x
     return x, y
 

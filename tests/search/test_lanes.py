@@ -20,6 +20,7 @@ def operations(a, b, out):
     lanes.store(out, 0, 2 * x * y + x - 1)
     lanes.store(out, 16, lanes.square_root(lanes.maximum(x, 0)) + lanes.minimum(x, y))
     lanes.store(out, 32, lanes.ending_in(lanes.turned(x), 7, 8, 9))
+    lanes.store(out, 48, lanes.replaced(x, 9, -3.5))
     bits = lanes.at_least(x, y)
     numbers = lanes.total(x), lanes.largest(x), lanes.pick(x, 5)
     return numbers, (bits, lanes.first_lane(bits), lanes.top_lane(x, CHOSEN))
@@ -28,11 +29,12 @@ def operations(a, b, out):
 def check():
     """Returns the assembly."""
     a, b = np.random.default_rng(0).normal(size=(2, 17)).astype(np.float32)
-    compiled, out = numba.njit(operations), lanes.aligned_zeros(3, 16)
+    compiled, out = numba.njit(operations), lanes.aligned_zeros(4, 16)
     numbers, positions = compiled(a, b, out)
     x, y = a[1:], np.append(b[:11], [0] * 5)
     turned = np.append((-1j * x.view(np.complex64)).view(np.float32)[:13], [7, 8, 9])
     expected = [2 * x * y + x - 1, np.sqrt(np.maximum(x, 0)) + np.minimum(x, y), turned]
+    expected.append(np.where(np.arange(16) == 9, -3.5, x))
     np.testing.assert_allclose(out, expected, atol=1e-6)
     np.testing.assert_allclose(numbers, [x.sum(), x.max(), x[5]], atol=1e-6)
     above, chosen = np.flatnonzero(x >= y), np.flatnonzero(CHOSEN >> np.arange(16) & 1)
