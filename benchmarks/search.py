@@ -93,11 +93,11 @@ def approximate_rows(
         for setting in INDEXES[name]
     ]
     for name, iterate in iterates.items():
-        tried = sorted(outcome(*candidate, iterate) for candidate in peers)
+        tried = sorted(min(outcome(*candidate, iterate) for _ in range(3)) for candidate in peers)
         for epsilon in EPSILONS:
             ours = outcome("", partial(tree, epsilon), iterate)
             good = [it for it in tried if it.distance <= ours.distance]
-            good = good[:2] or [min(tried, key=lambda it: it.distance)]
+            good = good[:4] or [min(tried, key=lambda it: it.distance)]
             # In turns, so that a busy moment of the machine favours neither.
             turns = [[outcome(*it[2:], iterate) for it in (ours, *good)] for _ in range(15)]
             ours, theirs = min(turn[0] for turn in turns), min(min(turn[1:]) for turn in turns)
