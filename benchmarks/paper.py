@@ -131,12 +131,12 @@ def plot(rows: list[list[object]]) -> None:
         for row in own:
             label = row[1].removeprefix("coverblip, ")
             axis.annotate(
-                label, (row[4], row[2]), (2, 5), textcoords="offset points", rotation=45, size=8
+                label, (row[4], row[2]), (-3, 6), textcoords="offset points", rotation=90, size=8
             )
     costs, errors = ([row[column] for row in PUBLISHED.values()] for column in (2, 0))
     axis.loglog(costs, errors, "k+", label="published")
     axis.set(xlabel="Search cost (distances × dimension)", ylabel="NMSE")
-    axis.margins(0.12)
+    axis.margins(0.06, 0.22)
     axis.legend()
     figure.savefig(output("tables") / "accuracy-against-cost.png", dpi=100)
 
