@@ -16,6 +16,8 @@ from benchmarks.harness import THREADS, case, coverblip, dictionary, output, sca
 
 RANK, ITERATIONS = 6, 30
 BEST_WEIGHT = {"spiral": 0.0015, "spiral-short": 0.015, "volume-64": 0.0005}
+# One run says little on a shared machine, so the programs take turns. BART's volume is too slow.
+ROUNDS = {"spiral": 5, "spiral-short": 5, "volume-64": 1}
 HEADER = ["Case", "Program", "Total s", "Set-up s", "Iterations", "s each", "Peak MiB"]
 HEADER += ["T1 %", "T2 %", "Times faster"]
 
@@ -58,30 +60,39 @@ def bart_row(name: str) -> list[object]:
     coverblip("match", folder / "images.cfl", atoms, result, "--overwrite")
     errors = score(case(name) / "truth.npz", result)
     times = seconds, seconds - ITERATIONS * each, ITERATIONS, each
-    return [f"`{name}`", "BART", *times, peak_bytes >> 20, errors["t1_ms"], errors["t2_ms"], ""]
+    return [f"`{name}`", "BART", *times, peak_bytes >> 20, errors["t1_ms"], errors["t2_ms"]]
 
 
-def our_row(name: str, bart_seconds: float) -> list[object]:
+def our_row(name: str) -> list[object]:
     stored, result = (output("bart") / f"{name}-{kind}.zarr" for kind in ("scan", "result"))
     commands = [
         ("import", case(name) / "scan.npz", stored),
         ("reconstruct", stored, dictionary(name), result),
     ]
-    # Twice, since the first use of a kernel on a machine compiles it.
-    tries = [[coverblip(*command, "--overwrite") for command in commands] for _ in range(2)]
-    seconds = sum(run.seconds for run in tries[-1])
+    runs = [coverblip(*command, "--overwrite") for command in commands]
+    seconds = sum(run.seconds for run in runs)
     facts, errors = coverblip_dist.info(result), score(case(name) / "truth.npz", result)
     looping, count = facts["timings"]["iterations"], facts["projections"]
     times = seconds, seconds - looping, count, looping / count
-    peak_mib = max(run.total_peak_bytes for run in tries[-1]) >> 20
+    peak_mib = max(run.total_peak_bytes for run in runs) >> 20
     errors = errors["t1_ms"], errors["t2_ms"]
-    return [f"`{name}`", "coverblip", *times, peak_mib, *errors, bart_seconds / seconds]
+    return [f"`{name}`", "coverblip", *times, peak_mib, *errors]
+
+
+def compare(name: str) -> None:
+    """Tabulate the round with the median ratio, and the range over all rounds."""
+    our_row(name)  # the first use of a kernel on a machine compiles it
+    rounds = [(bart_row(name), our_row(name)) for _ in range(ROUNDS[name])]
+    rounds.sort(key=lambda rows: rows[0][2] / rows[1][2])
+    ratios, middle = [theirs[2] / ours[2] for theirs, ours in rounds], len(rounds) // 2
+    spread = f" ({ratios[0]:.1f} to {ratios[-1]:.1f})" if len(rounds) > 1 else ""
+    theirs, ours = rounds[middle]
+    table(f"bart-{name}", HEADER, [[*theirs, ""], [*ours, f"{ratios[middle]:.1f}{spread}"]])
 
 
 def main(names: list[str] | None = None) -> None:
     for name in names or ["spiral", "volume-64"]:
-        theirs = bart_row(name)
-        table(f"bart-{name}", HEADER, [theirs, our_row(name, theirs[2])])
+        compare(name)
 
 
 if __name__ == "__main__":
