@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from statistics import median_high
 
 import coverblip_dist
 from benchmarks.harness import THREADS, case, coverblip, dictionary, output, scan, score, table
@@ -49,12 +50,17 @@ def run_pics(folder: Path, weight: float) -> tuple[float, float, int]:
     return time.perf_counter() - start, (marks[1] - marks[0]) / ITERATIONS, 1024 * usage.ru_maxrss
 
 
-def bart_row(name: str) -> list[object]:
+def export_for_bart(name: str) -> tuple[Path, Path]:
+    """The folder of BART's inputs, and the dictionary whose basis it holds."""
     folder, atoms = output("bart") / name, dictionary(name, RANK)
     coverblip("export", scan(name), folder, "--overwrite")
     coverblip("export", atoms, folder.with_name("basis"), "--overwrite")
     for file in folder.with_name("basis").glob("basis.*"):
         shutil.copy(file, folder)
+    return folder, atoms
+
+
+def bart_row(name: str, folder: Path, atoms: Path) -> list[object]:
     seconds, each, peak_bytes = run_pics(folder, BEST_WEIGHT[name])
     result = output("bart") / f"{name}-bart.zarr"
     coverblip("match", folder / "images.cfl", atoms, result, "--overwrite")
@@ -81,11 +87,12 @@ def our_row(name: str) -> list[object]:
 
 def compare(name: str) -> None:
     """Tabulate the round with the median ratio, and the range over all rounds."""
+    folder, atoms = export_for_bart(name)
     our_row(name)  # the first use of a kernel on a machine compiles it
-    rounds = [(bart_row(name), our_row(name)) for _ in range(ROUNDS[name])]
-    rounds.sort(key=lambda rows: rows[0][2] / rows[1][2])
-    ratios, middle = [theirs[2] / ours[2] for theirs, ours in rounds], len(rounds) // 2
-    spread = f" ({ratios[0]:.1f} to {ratios[-1]:.1f})" if len(rounds) > 1 else ""
+    rounds = [(bart_row(name, folder, atoms), our_row(name)) for _ in range(ROUNDS[name])]
+    ratios = [theirs[2] / ours[2] for theirs, ours in rounds]
+    middle = ratios.index(median_high(ratios))
+    spread = f" ({min(ratios):.1f} to {max(ratios):.1f})" if len(rounds) > 1 else ""
     theirs, ours = rounds[middle]
     table(f"bart-{name}", HEADER, [[*theirs, ""], [*ours, f"{ratios[middle]:.1f}{spread}"]])
 
