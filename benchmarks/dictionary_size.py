@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks.harness import Run, coverblip, output, table
 from coverblip_dist import Result, info
-from coverblip_dist.formats.spec import Spec, read_spec
+from coverblip_dist.formats.sequences.spec import Spec, read_spec
 from coverblip_dist.sizes import MIB, parse_size
 
 FRAMES, RANK, VOXELS = 200, 20, 4096

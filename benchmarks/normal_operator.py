@@ -18,9 +18,9 @@ import scipy.fft
 
 import coverblip_dist
 from benchmarks import harness
-from coverblip_dist.cluster.encoding import Encoding
-from coverblip_dist.cluster.pool import connect
 from coverblip_dist.geometry import Blocks
+from coverblip_dist.pipelines.encode.encoding import Encoding
+from coverblip_dist.runtime.connect import connect
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.folder import Folder
 from coverblip_dist.stores.scan import ScanStore

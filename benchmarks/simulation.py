@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import harness
-from coverblip_dist.formats.spec import read_spec
+from coverblip_dist.formats.sequences.spec import read_spec
 from coverblip_dist.signals.sequence import Sequence
 from coverblip_dist.signals.simulation import TOLERANCE, simulate
 from tests.support.reference_atoms import REFERENCES

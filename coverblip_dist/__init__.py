@@ -12,13 +12,13 @@ from coverblip_dist.version import __version__
 
 # Loaded on first use, so that `coverblip --help` does not wait for numba and Zarr.
 _HOMES = {
-    "Cluster": "cluster.settings",
+    "Cluster": "runtime.cluster",
     "Result": "jobs.result",
     "batch": "jobs.batch",
     "demo": "jobs.demo",
     "dictionary": "jobs.dictionary",
     "edit": "jobs.edit",
-    "export": "jobs.export",
+    "export": "jobs.exports.job",
     "import_scan": "jobs.import_scan",
     "info": "jobs.info",
     "match": "jobs.match",

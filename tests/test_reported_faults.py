@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.harness import timed
 from coverblip_dist import Result, dictionary, match
-from coverblip_dist.cluster import encoding
-from coverblip_dist.cluster.encoding_cartesian import CartesianOperator
-from coverblip_dist.cluster.encoding_direct import DirectOperator
-from coverblip_dist.cluster.encoding_toeplitz import ToeplitzOperator
-from tests.cluster.test_encoding import Run
+from coverblip_dist.pipelines.encode import encoding
+from coverblip_dist.pipelines.encode.cartesian import CartesianOperator
+from coverblip_dist.pipelines.encode.direct import DirectOperator
+from coverblip_dist.pipelines.encode.toeplitz import ToeplitzOperator
+from tests.pipelines.encode.test_encoding import Run
 from tests.support.fourier_sums import SmallScan
 from tests.support.stored import complex_noise
 

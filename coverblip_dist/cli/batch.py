@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
-from coverblip_dist.cli.field_options import field_options
 from coverblip_dist.cli.import_scan import import_options
-from coverblip_dist.cli.options import cluster_options, overwrite_option
+from coverblip_dist.cli.options.fields import field_options
+from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 from coverblip_dist.cli.reconstruct import solver_options
 
 

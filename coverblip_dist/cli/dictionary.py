@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from coverblip_dist.cli.dictionary_options import fingerprint_options
-from coverblip_dist.cli.options import cluster_options, overwrite_option
+from coverblip_dist.cli.options.dictionary import fingerprint_options
+from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 
 
 @click.command("dictionary", short_help="Simulate or import a dictionary.")

@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from coverblip_dist.cli.dictionary_options import fingerprint_options, named_values
-from coverblip_dist.cli.options import cluster_options
+from coverblip_dist.cli.options.dictionary import fingerprint_options, named_values
+from coverblip_dist.cli.options.machine import cluster_options
 
 
 @click.command("edit", short_help="Add atoms to a dictionary, or remove some.")

@@ -23,6 +23,6 @@ def command(store: str, target: str, **options: Any) -> None:
     scan        k-space, trajectory, coil maps and weights for BART
     dictionary  its basis, for BART and as .npy
     """
-    from coverblip_dist.jobs.export import export
+    from coverblip_dist.jobs.exports.job import export
 
     export(store, target, **options)

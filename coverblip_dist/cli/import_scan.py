@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from coverblip_dist.cli.options import cluster_options, overwrite_option
-from coverblip_dist.cli.scan_options import scan_options
+from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
+from coverblip_dist.cli.options.scan import scan_options
 
 _PREPARATION = (
     click.option(

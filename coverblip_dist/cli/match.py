@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from coverblip_dist.cli.field_options import field_options
-from coverblip_dist.cli.options import cluster_options, overwrite_option
+from coverblip_dist.cli.options.fields import field_options
+from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 
 
 @click.command("match", short_help="Match images that were reconstructed elsewhere.")

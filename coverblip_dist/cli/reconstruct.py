@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from coverblip_dist.cli.field_options import field_options
 from coverblip_dist.cli.import_scan import import_options
-from coverblip_dist.cli.options import cluster_options, overwrite_option
+from coverblip_dist.cli.options.fields import field_options
+from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 from coverblip_dist.sizes import format_size
 from coverblip_dist.solver.settings import MOST_ITERATIONS, PRIORS, SEARCH_OF_METHOD
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from coverblip_dist.cli.options import cluster_options, overwrite_option
+from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 
 
 @click.command("simulate")

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coverblip_dist.compiled import kernel
 from coverblip_dist.encoding.fourier import grid_index
+from coverblip_dist.kernels.compiled import kernel
 
 # The first shot's number, then points (shot, sample, axis) and weights (shot, sample).
 Shots = tuple[int, np.ndarray, np.ndarray]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coverblip_dist.compiled import kernel
 from coverblip_dist.encoding.fourier import grid_index
-from coverblip_dist.encoding.gridding import Grid, Gridding, Points
+from coverblip_dist.encoding.nufft.gridding import Grid, Gridding, Points
+from coverblip_dist.kernels.compiled import kernel
 
 
 class Frames(NamedTuple):

@@ -8,15 +8,16 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from coverblip_dist.cluster.pool import Pool, connect
-from coverblip_dist.cluster.preparation import Preparation
-from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import InputError, RunError, without_credentials
 from coverblip_dist.formats.batches import Entry, read_batch, summary_csv
-from coverblip_dist.formats.raw_scan import ScanOptions
+from coverblip_dist.formats.raw.raw_scan import ScanOptions
 from coverblip_dist.jobs.dictionary import dictionary as make_dictionary
 from coverblip_dist.jobs.reconstruct import Request
 from coverblip_dist.jobs.result import Result
+from coverblip_dist.pipelines.prepare.scan import Preparation
+from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.connect import connect
+from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.solver.settings import Settings
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.dictionary import DictionaryStore

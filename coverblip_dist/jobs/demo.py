@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.jobs.dictionary import dictionary
-from coverblip_dist.jobs.export import export
+from coverblip_dist.jobs.exports.job import export
 from coverblip_dist.jobs.reconstruct import reconstruct
 from coverblip_dist.jobs.simulate import simulate
 from coverblip_dist.report.picture import draw_comparison
+from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.stores.digests import digest
 from coverblip_dist.stores.exports import Part, export_path, place_part
 from coverblip_dist.stores.folder import Location

@@ -9,14 +9,15 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from coverblip_dist.cluster.dictionary_build import build, is_planned, save_plan
-from coverblip_dist.cluster.dictionary_plan import GivenBasis, Plan, make_plan
-from coverblip_dist.cluster.dictionary_sources import BLOCK_BYTES, Imported, Simulated, Source
-from coverblip_dist.cluster.pool import Pool, connect
-from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.arrays import file_kind, source_files, split_name
-from coverblip_dist.formats.dictionaries import open_fingerprints, read_basis
+from coverblip_dist.formats.arrays.named import file_kind, source_files, split_name
+from coverblip_dist.formats.dictionaries.fingerprints import open_fingerprints, read_basis
+from coverblip_dist.pipelines.dictionary.build import build, is_planned, save_plan
+from coverblip_dist.pipelines.dictionary.plan import GivenBasis, Plan, make_plan
+from coverblip_dist.pipelines.dictionary.sources import BLOCK_BYTES, Imported, Simulated, Source
+from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.connect import connect
+from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.digests import digest, digest_file
@@ -125,7 +126,7 @@ def open_atoms(
     path, variable = split_name(source) if is_path else (None, None)
     is_mapped_spec = isinstance(source, Mapping) and ("sequence" in source or "grid" in source)
     if is_mapped_spec or (path is not None and file_kind(path) is None):
-        from coverblip_dist.formats.spec import read_spec
+        from coverblip_dist.formats.sequences.spec import read_spec
 
         label = str(path or "the spec")
         if parameters or select:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from coverblip_dist.cluster.dictionary_edit import Editor
-from coverblip_dist.cluster.dictionary_sources import Imported, Simulated, Source, simulate_table
-from coverblip_dist.cluster.pool import connect
-from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.conditions import Condition, parse_condition
-from coverblip_dist.formats.grids import parse_axis, read_grid, suggestion
+from coverblip_dist.formats.sequences.conditions import Condition, parse_condition
+from coverblip_dist.formats.sequences.grids import parse_axis, read_grid, suggestion
 from coverblip_dist.jobs.dictionary import open_atoms, require_table
+from coverblip_dist.pipelines.dictionary.edit import Editor
+from coverblip_dist.pipelines.dictionary.sources import Imported, Simulated, Source, simulate_table
+from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.connect import connect
 from coverblip_dist.signals.grid import Grid
 from coverblip_dist.signals.models import model_from_json
 from coverblip_dist.stores.base import SCRATCH

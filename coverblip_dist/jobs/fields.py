@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.arrays import source_files, split_name
-from coverblip_dist.formats.field_maps import FieldMap, read_b0_map, read_b1_map
+from coverblip_dist.formats.arrays.named import source_files, split_name
+from coverblip_dist.formats.maps.field_maps import FieldMap, read_b0_map, read_b1_map
 from coverblip_dist.geometry import Blocks, Geometry
 from coverblip_dist.stores.dictionary import MOST_LEVELS, DictionaryStore
 from coverblip_dist.stores.digests import digest, digest_file

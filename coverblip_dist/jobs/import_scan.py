@@ -8,13 +8,14 @@ from dataclasses import asdict, fields
 from functools import partial
 from typing import Any
 
-from coverblip_dist.cluster.pool import Pool, connect
-from coverblip_dist.cluster.preparation import Preparation, prepare
-from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.arrays import split_name
-from coverblip_dist.formats.raw_scan import ScanOptions
-from coverblip_dist.formats.scans import open_scan, scan_files
+from coverblip_dist.formats.arrays.named import split_name
+from coverblip_dist.formats.raw.raw_scan import ScanOptions
+from coverblip_dist.formats.raw.scans import open_scan, scan_files
+from coverblip_dist.pipelines.prepare.scan import Preparation, prepare
+from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.connect import connect
+from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.digests import digest, digest_file
 from coverblip_dist.stores.folder import Folder, Location

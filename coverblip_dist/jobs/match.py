@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from coverblip_dist.cluster import matching
-from coverblip_dist.cluster.maps import telling_fit
-from coverblip_dist.cluster.matcher import Matcher
-from coverblip_dist.cluster.pool import Pool, connect
-from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.arrays import source_files
-from coverblip_dist.formats.images import Images, open_images, reading_bytes
+from coverblip_dist.formats.arrays.named import source_files
+from coverblip_dist.formats.maps.images import Images, open_images, reading_bytes
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.jobs.dictionary import dictionary_identity, open_or_build_dictionary
 from coverblip_dist.jobs.fields import Fields, fields_recipe, load_fields, source_identity
 from coverblip_dist.jobs.result import Result
+from coverblip_dist.pipelines.match import stages as matching
+from coverblip_dist.pipelines.match.maps import telling_fit
+from coverblip_dist.pipelines.match.matcher import Matcher
+from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.connect import connect
+from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.search.atom_set import METHODS
 from coverblip_dist.sizes import format_size
 from coverblip_dist.solver.settings import PD_KINDS, check_choice, check_count, check_epsilon

@@ -11,14 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from coverblip_dist.cluster.iteration import Images
-from coverblip_dist.cluster.maps import result_attributes
-from coverblip_dist.cluster.plan import Plan, survey_scan
-from coverblip_dist.cluster.pool import Pool, connect
-from coverblip_dist.cluster.reconstruction import Reconstruction, Solved, convergence
-from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.arrays import source_files
+from coverblip_dist.formats.arrays.named import source_files
 from coverblip_dist.jobs.dictionary import (
     dictionary_frames,
     dictionary_identity,
@@ -27,6 +21,13 @@ from coverblip_dist.jobs.dictionary import (
 from coverblip_dist.jobs.fields import Fields, fields_recipe, load_fields
 from coverblip_dist.jobs.import_scan import open_or_import_scan, scan_identity
 from coverblip_dist.jobs.result import Result
+from coverblip_dist.pipelines.match.maps import result_attributes
+from coverblip_dist.pipelines.reconstruct.iteration import Images
+from coverblip_dist.pipelines.reconstruct.plan import Plan, survey_scan
+from coverblip_dist.pipelines.reconstruct.slices import Reconstruction, Solved, convergence
+from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.connect import connect
+from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.solver.rank import suitable_rank
 from coverblip_dist.solver.settings import Settings, check_count
 from coverblip_dist.stores.dictionary import DictionaryStore

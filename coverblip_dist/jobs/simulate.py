@@ -11,24 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from coverblip_dist.cluster.pool import Pool, connect
-from coverblip_dist.cluster.preparation import Preparation, prepare
-from coverblip_dist.cluster.settings import Cluster
-from coverblip_dist.cluster.simulation import (
+from coverblip_dist.encoding.acquisitions import SAMPLINGS, trajectory, trajectory_shape
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.arrays.named import source_files
+from coverblip_dist.formats.arrays.npz_writer import Stream, npz_comment
+from coverblip_dist.formats.maps.phantom_maps import maps_matrix, read_maps
+from coverblip_dist.formats.raw.raw_scan import MOST_COILS, read_matrix
+from coverblip_dist.formats.sequences.spec import Spec, read_spec
+from coverblip_dist.jobs.import_scan import open_or_import_scan, scan_identity
+from coverblip_dist.pipelines.prepare.scan import Preparation, prepare
+from coverblip_dist.pipelines.prepare.simulation import (
     Acquisition,
     Shots,
     SimulatedScan,
     acquire,
     store_object,
 )
-from coverblip_dist.encoding.acquisitions import SAMPLINGS, trajectory, trajectory_shape
-from coverblip_dist.errors import InputError
-from coverblip_dist.formats.arrays import source_files
-from coverblip_dist.formats.npz_writer import Stream, npz_comment
-from coverblip_dist.formats.phantom_maps import maps_matrix, read_maps
-from coverblip_dist.formats.raw_scan import MOST_COILS, read_matrix
-from coverblip_dist.formats.spec import Spec, read_spec
-from coverblip_dist.jobs.import_scan import open_or_import_scan, scan_identity
+from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.connect import connect
+from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.signals.models import PARAMETERS, SequenceModel
 from coverblip_dist.signals.phantoms import PHANTOMS, draw_phantom, phantom_geometry
 from coverblip_dist.stores.digests import digest, digest_file

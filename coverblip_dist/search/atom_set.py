@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coverblip_dist.search import brute, edits, packing, restriction, tree, walk
+from coverblip_dist.search import brute, restriction
 from coverblip_dist.search.kd import KdIndex
 from coverblip_dist.search.scores import (
     NO_SCORE,
@@ -17,6 +17,8 @@ from coverblip_dist.search.scores import (
     read_only,
     to_distance,
 )
+from coverblip_dist.search.tree import build as tree
+from coverblip_dist.search.tree import edits, packing, walk
 
 __all__ = ["AtomSet", "Found", "distance"]
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from coverblip_dist.compiled import kernel
+from coverblip_dist.kernels.compiled import kernel
 from coverblip_dist.search import lanes
 from coverblip_dist.search.lanes import LANES
 from coverblip_dist.search.scores import ROUNDING, Matches, exact_score, load_voxel

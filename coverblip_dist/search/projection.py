@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coverblip_dist.compiled import kernel
-from coverblip_dist.search import local_model, refinement
+from coverblip_dist.kernels.compiled import kernel
 from coverblip_dist.search.atom_set import AtomSet
-from coverblip_dist.search.deviation import linearised_deviation
-from coverblip_dist.search.lattice import Lattice, build_lattice
+from coverblip_dist.search.refinement import local_model
+from coverblip_dist.search.refinement import voxels as refinement
+from coverblip_dist.search.refinement.deviation import linearised_deviation
+from coverblip_dist.search.refinement.lattice import Lattice, build_lattice
 from coverblip_dist.search.scores import REORDER, read_only
 
 _TANGENT_VALUES = 2**16  # held at once while deviations are computed

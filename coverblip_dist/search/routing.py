@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coverblip_dist.compiled import kernel
+from coverblip_dist.kernels.compiled import kernel
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.scores import REORDER, read_only
-from coverblip_dist.search.tree import TOP, families
+from coverblip_dist.search.tree.build import TOP, families
 
 NEIGHBOURS = 48  # the nearest balls of other shards that are listed for each centre
 _LISTED_RADII = 3  # and how far from it they may be, in radii of its shard's widest ball

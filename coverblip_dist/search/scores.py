@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coverblip_dist.compiled import kernel
+from coverblip_dist.kernels.compiled import kernel
 
 ROUNDING = 2.0**-24  # of one float32 operation
 NO_SCORE = -2.0  # below that of any atom

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from coverblip_dist.compiled import kernel
+from coverblip_dist.kernels.compiled import kernel
 from coverblip_dist.signals.lanes import WIDTH, broadcast, decay, load, phasor, store
 from coverblip_dist.signals.sequence import INVERT, PULSE, SATURATE, WAIT
 

@@ -9,7 +9,7 @@ tilings are averaged, so that no tile shows.
 
 import numpy as np
 
-from coverblip_dist.compiled import kernel
+from coverblip_dist.kernels.compiled import kernel
 from coverblip_dist.search.scores import read_only
 
 TILE = 4

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from coverblip_dist.compiled import kernel
+from coverblip_dist.kernels.compiled import kernel
 from coverblip_dist.search.scores import read_only
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.npz_writer import Stream, npz_comment, write_npz
+from coverblip_dist.formats.arrays.npz_writer import Stream, npz_comment, write_npz
 from coverblip_dist.sizes import format_size
 from coverblip_dist.stores.base import METADATA
 from coverblip_dist.stores.digests import digest_file

@@ -9,7 +9,7 @@ import sys
 import dask
 import yaml
 
-from coverblip_dist.cluster.workers import WORKER_SETTINGS
+from coverblip_dist.runtime.workers import WORKER_SETTINGS
 from tests.support.network import DEPLOY, network, slow
 from tests.support.processes import wait_until
 from tests.support.s3 import SECRET

@@ -10,8 +10,8 @@ import pytest
 
 import coverblip_dist
 from coverblip_dist import Cluster, geometry
-from coverblip_dist.cluster import dictionary_plan
 from coverblip_dist.errors import DamagedError
+from coverblip_dist.pipelines.dictionary import plan as dictionary_plan
 from coverblip_dist.stores import scan
 from tests.support.processes import contents
 

@@ -9,7 +9,8 @@ import pytest
 from distributed import Client
 
 from coverblip_dist import Cluster, RunError
-from coverblip_dist.cluster.pool import LIBRARY_BYTES, connect
+from coverblip_dist.runtime.connect import connect
+from coverblip_dist.runtime.pool import LIBRARY_BYTES
 from tests.support.processes import Processes, contents, wait_until
 
 CHECKPOINT = "checkpoint$"

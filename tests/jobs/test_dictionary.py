@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 from coverblip_dist import Cluster, InputError, dictionary, export, info, match
-from coverblip_dist.cluster import dictionary_sources
+from coverblip_dist.pipelines.dictionary import sources as dictionary_sources
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.folder import Folder
 from tests.support.dictionaries import AXES, arrays, content, files, small_shards, spec, write_spec

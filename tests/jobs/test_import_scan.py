@@ -5,10 +5,13 @@ import logging
 import numpy as np
 import pytest
 
-from coverblip_dist.cluster import preparation_maps, preparation_source, preparation_weights, steps
-from coverblip_dist.cluster.settings import Cluster
 from coverblip_dist.errors import InputError
 from coverblip_dist.jobs.import_scan import import_scan
+from coverblip_dist.pipelines.prepare import coil_maps as preparation_maps
+from coverblip_dist.pipelines.prepare import source as preparation_source
+from coverblip_dist.pipelines.prepare import weights as preparation_weights
+from coverblip_dist.runtime import steps
+from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.stores import scan as scan_store
 from coverblip_dist.stores.scan import ScanStore
 from tests.support.coil_scans import coil_scan, inside, lines, smooth_coils, spokes

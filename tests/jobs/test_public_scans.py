@@ -7,9 +7,9 @@ import pytest
 import twixtools
 
 from coverblip_dist import InputError, import_scan, info
-from coverblip_dist.cluster.encoding import Encoding
-from coverblip_dist.cluster.pool import Pool
 from coverblip_dist.geometry import Blocks
+from coverblip_dist.pipelines.encode.encoding import Encoding
+from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.sizes import GIB
 from coverblip_dist.stores.folder import Folder
 from coverblip_dist.stores.scan import ScanStore

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from coverblip_dist import Cluster, InputError, simulate
-from coverblip_dist.cluster import simulation
+from coverblip_dist.pipelines.prepare import simulation
 from coverblip_dist.stores.scan import ScanStore
 from tests.support.fourier_sums import fourier_matrix
 from tests.support.isochromats import Spins

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from coverblip_dist.search.atom_set import AtomSet
-from coverblip_dist.search.deviation import linearised_deviation, residual_noise
 from coverblip_dist.search.projection import project
+from coverblip_dist.search.refinement.deviation import linearised_deviation, residual_noise
 from tests.support.matching import bssfp, grid, leading_basis, nearest, noise, table
 
 T1, T2 = np.geomspace(300, 3000, 19), np.geomspace(30, 300, 19)  # steps of 14 %

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import coverblip_dist as coverblip
-from coverblip_dist.formats.spec import read_spec
+from coverblip_dist.formats.sequences.spec import read_spec
 
 TIME_MS = np.linspace(1, 80, 64)
 GRID = {"t2_star_ms": "10:2:80", "shift_hz": "-20:1:20"}

@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from coverblip_dist.cluster import dictionary_plan
+from coverblip_dist.pipelines.dictionary import plan as dictionary_plan
 from coverblip_dist.stores.dictionary import DictionaryStore
 from tests.support.matching import FLIP_DEG, FRAMES, bssfp
 

@@ -4,8 +4,8 @@ import h5py
 import ismrmrd
 import numpy as np
 
-from coverblip_dist.formats.raw_scan import ScanOptions
-from coverblip_dist.formats.scans import open_scan
+from coverblip_dist.formats.raw.raw_scan import ScanOptions
+from coverblip_dist.formats.raw.scans import open_scan
 
 ALL = slice(None)
 AXIAL = np.eye(3)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coverblip_dist.formats.spec import read_spec
+from coverblip_dist.formats.sequences.spec import read_spec
 
 GRID = {"t1_ms": 1000, "t2_ms": 100}
 

@@ -1,1 +1,0 @@
-"""Dask: connecting, memory, and the tasks that workers run."""

@@ -1,0 +1,1 @@
+"""What the data tell of the coils and of the sampling density."""

@@ -1,0 +1,175 @@
+"""Coil maps from the fingerprinting data itself, with no dictionary and no calibration scan.
+
+The frames are pooled into one small image per coil, and smooth maps are fitted to those.
+Small images cover the whole field of view, with their centre at size // 2 like the full one.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from coverblip_dist.encoding.calibration.density import density_weights
+
+SMALLEST_RADIUS = 6  # cycles per field of view; coil maps themselves reach about this far
+FILLED = 0.7  # a spiral at the Nyquist limit hits about 0.9 of the cells, twofold undersampling 0.5
+COURSE_RADIUS = 1  # every shot must come this near the centre to give a time course
+OFF_CENTRE = 0.25  # cycles per field of view within which a sample counts as the centre
+# Gaussian widths, as shares of the field of view.
+PHASE_WIDTH = 0.15
+FIT_WIDTH = 0.06
+PHASE_ITERATIONS = 4
+FIT_ITERATIONS = 3
+EMPTY = 1e-3  # of the mean energy: where the image is darker, the maps stay as they are
+SLOPE_DAMPING = 1e-2
+
+
+def largest_radius(matrix: Sequence[int]) -> int:
+    """How far from the centre of k-space samples are worth using, in cycles per field of view."""
+    return 48 if len(matrix) < 3 else int(np.clip(max(matrix) // 4, 16, 24))
+
+
+def small_matrix(matrix: Sequence[int], radius: int) -> tuple[int, ...]:
+    return tuple(min(size, 2 * radius) for size in matrix)
+
+
+def filled_radius(matrix: Sequence[int], points: np.ndarray) -> int:
+    """The radius up to which `points` (sample, axis) fill k-space, so that nothing aliases."""
+    largest = largest_radius(matrix)
+    small = small_matrix(matrix, largest)
+    hit = np.zeros(small, bool)
+    hit[tuple((np.rint(points).astype(np.intp) % small).T)] = True
+    axes = np.meshgrid(*(np.fft.fftfreq(size, 1 / size) for size in small), indexing="ij")
+    shells = (np.linalg.norm(axes, axis=0) // 2).astype(np.intp).ravel()  # two cells thick
+    sparse = np.bincount(shells, hit.ravel()) < FILLED * np.bincount(shells)
+    return min(largest, 2 * int(sparse.argmax())) if sparse.any() else largest
+
+
+def centre_shares(points: np.ndarray, shots: np.ndarray, shot_count: int) -> np.ndarray | None:
+    """(sample,) factors that average each shot's samples at the centre of k-space.
+
+    `shots` (sample,) says whose each point is. None if some shot misses the centre. Two
+    samples on either side of it will do, as on a radial spoke of even length.
+    """
+    radii = np.linalg.norm(points, axis=1)
+    nearest = np.full(shot_count, np.inf, radii.dtype)
+    np.minimum.at(nearest, shots, radii)
+    if nearest.max() > COURSE_RADIUS:
+        return None
+    chosen = radii <= nearest[shots] + OFF_CENTRE / 2
+    shares = chosen / np.bincount(shots, chosen)[shots]
+    offsets = [np.bincount(shots, shares * axis) for axis in points.T]
+    return shares if np.linalg.norm(offsets, axis=0).max() <= OFF_CENTRE else None
+
+
+def time_course(centres: np.ndarray) -> np.ndarray:
+    """(frame,) the object's mean signal, from the centre of k-space (frame, coil)."""
+    course = np.linalg.svd(centres.astype(np.complex128), full_matrices=False)[0][:, 0]
+    return np.asarray(course / np.abs(course).max())
+
+
+def pooling_weights(
+    matrix: Sequence[int], radius: int, points: np.ndarray, energies: np.ndarray, cartesian: bool
+) -> np.ndarray:
+    """(sample,) weights for samples that were summed over frames against the time course.
+
+    `energies` (sample,) is the course's energy in the frames that took each sample. Dividing
+    by its local sum fits the course to each part of k-space. Plain density weights would
+    leave the shots of bright frames stronger than the rest, and that aliases.
+    """
+    padded = [min(size, 2 * radius + 4) for size in matrix]
+    floored = np.maximum(energies, 1e-6 * energies.max())
+    taper = np.cos(np.pi / 2 / radius * np.linalg.norm(points, axis=1))
+    return np.asarray(density_weights(padded, points, floored, cartesian) * taper, np.float32)
+
+
+def fit_maps(images: np.ndarray) -> tuple[np.ndarray, float]:
+    """Smooth maps (coil, *small) with a root sum of squares of 1, from coil images alike.
+
+    Also returns the share of the images' energy that the maps do not explain. As in Walsh's
+    method (MRM 2000), a map is the leading eigenvector of the local coil covariance. Here it
+    may vary linearly within the neighbourhood, which removes the bias at the object's edge.
+    """
+    coils, small = len(images), images.shape[1:]
+    peak = np.abs(images).max()
+    if not peak > 0:
+        return normalised(np.zeros(images.shape, np.complex64)), 0.0
+    images = (images / peak).astype(np.complex64)
+    energy = (np.abs(images) ** 2).sum(axis=0)
+
+    def times_covariance(maps: np.ndarray) -> np.ndarray:
+        return np.asarray(images * (images.conj() * maps).sum(axis=0))
+
+    # One reference coil would leave a vortex in the phase wherever it sees nothing. Power
+    # iteration under a wide blur tends to the smoothest phase instead.
+    flat = images.reshape(coils, -1)
+    maps = np.linalg.eigh(flat @ flat.conj().T)[1][:, -1].reshape(coils, *[1] * len(small))
+    for _ in range(PHASE_ITERATIONS):
+        maps = _blur(times_covariance(maps), PHASE_WIDTH, [0] * len(small))
+        maps /= np.abs(maps).max()
+    maps = normalised(maps)
+
+    terms = _local_line(energy + np.float32(EMPTY) * energy.mean())
+    for _ in range(FIT_ITERATIONS):
+        pull = times_covariance(maps)
+        pull -= maps * (maps.conj() * pull).sum(axis=0)
+        maps = normalised(maps + sum(f * _blur(pull, FIT_WIDTH, powers) for powers, f in terms))
+    explained = (np.abs((maps.conj() * images).sum(axis=0)) ** 2).sum() / energy.sum()
+    return maps, max(0.0, float(1 - explained))
+
+
+def enlarge(maps: np.ndarray, matrix: Sequence[int], rows: slice) -> np.ndarray:
+    """Small maps, interpolated to these rows of the full matrix: (coil, row, ...)."""
+    factors = []
+    for small, size in zip(maps.shape[1:], matrix, strict=True):
+        places = (np.arange(size) - size // 2) * small / size + small // 2
+        distances = np.clip(places, 0, small - 1)[:, None] - np.arange(small)
+        factors.append(np.maximum(0, 1 - np.abs(distances)))
+    factors[0] = factors[0][rows]
+    return normalised(_along_axes(maps, factors))
+
+
+def normalised(maps: np.ndarray) -> np.ndarray:
+    """Scale (coil, ...) in place to a root sum of squares of 1; equal coils where all are 0."""
+    norms = np.sqrt(sum(coil.real**2 + coil.imag**2 for coil in maps))
+    empty = norms < 1e-15
+    maps[:, empty], norms[empty] = 1, np.sqrt(len(maps))
+    maps *= 1 / norms
+    return maps
+
+
+def _local_line(weights: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Pairs (powers, factor) for a weighted straight-line fit around every voxel.
+
+    The fit of values f is the sum of factor * _blur(weights * f, powers) over the pairs.
+    """
+    powers = np.eye(weights.ndim + 1, dtype=int)[:, 1:]  # the constant, then a slope per axis
+    moments = np.empty((*weights.shape, len(powers), len(powers)))
+    for i, j in product(range(len(powers)), repeat=2):
+        moments[..., i, j] = _blur(weights, FIT_WIDTH, powers[i] + powers[j])
+    moments += SLOPE_DAMPING * moments[..., :1, :1] * np.diag(powers.sum(axis=1))
+    factors = np.linalg.solve(moments, np.eye(len(powers))[0]).astype(np.float32)
+    return list(zip(powers, np.moveaxis(factors, -1, 0), strict=True))
+
+
+def _blur(images: np.ndarray, width: float, powers: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Sums over a Gaussian neighbourhood, times these powers of the offset along each axis."""
+    kernels = []
+    for size, power in zip(images.shape[-len(powers) :], powers, strict=True):
+        offsets = (np.arange(size) - np.arange(size)[:, None]) / (size * width)
+        # Cut off before the tails reach denormal numbers, which are slow.
+        kernels.append(np.exp(-(offsets**2) / 2) * (np.abs(offsets) < 6) * offsets**power)
+    return _along_axes(images, kernels)
+
+
+def _along_axes(images: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    """Multiply each of the last axes by its real (new size, size) matrix."""
+    for axis, matrix in enumerate(matrices, images.ndim - len(matrices)):
+        before, after = images.shape[:axis], images.shape[axis + 1 :]
+        factor = matrix.astype(images.dtype)
+        if after:
+            images = factor @ images.reshape(*before, images.shape[axis], -1)
+        else:
+            images = images.reshape(-1, images.shape[axis]) @ factor.T
+        images = images.reshape(*before, len(matrix), *after)
+    return images

@@ -1,0 +1,1 @@
+"""The non-uniform FFT of several images at once."""

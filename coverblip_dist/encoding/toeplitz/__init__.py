@@ -1,0 +1,1 @@
+"""The normal operator as a convolution."""

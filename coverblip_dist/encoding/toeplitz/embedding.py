@@ -1,0 +1,188 @@
+"""AᴴWA for any trajectory as a convolution on a grid of twice the size.
+
+At each frequency of that grid the kernel is a Hermitian (component, component) matrix. It is kept
+as real entries: those of the real part and, unless the basis is real up to a phase, of the
+imaginary part. In 3D the frequencies along axis 0 fall into residue classes, and AᴴWA is a sum of
+one term for each class and coil. A term needs only its class's share of the kernel.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+
+import numpy as np
+
+from coverblip_dist.encoding.toeplitz import convolution
+from coverblip_dist.encoding.toeplitz.convolution import Axis
+from coverblip_dist.encoding.toeplitz.lanes import LANES, RADICES, zeros
+
+# Planes in a residue class: fewer cost more passes over the image, and more cost memory.
+MOST_PLANES = 32
+FEWEST_CLASSES = 4
+
+
+class Toeplitz:
+    """The layout of the kernel and of packed images. It depends on the problem alone."""
+
+    def __init__(self, matrix: Sequence[int], basis: np.ndarray) -> None:
+        self.matrix, self.rank, self._basis = tuple(matrix), basis.shape[1], basis
+        self.shape = (1, *matrix)[-3:]
+        rows, lines, columns = self.shape
+        self.classes = 1 if len(matrix) == 2 else FEWEST_CLASSES
+        while self.classes * MOST_PLANES < 2 * rows:
+            self.classes *= 2
+        along_rows = _axis(rows, self.classes, 2 * rows if len(matrix) == 3 else 1)
+        self._axes = along_rows, _axis(lines, 2, 2 * lines), _axis(columns, 2, 2 * columns)
+        self.padded = tuple(len(axis.roots) for axis in self._axes[-len(matrix) :])
+        self._strips, self._tiles = -(-columns // LANES), -(-self.padded[-2] // LANES)
+
+        parts = 1 if _is_real_up_to_phase(basis) else 2
+        self._elements = [
+            (part, row, column)
+            for part in range(parts)
+            for row in range(self.rank)
+            for column in range(row + part, self.rank)
+        ]
+        self._entries = np.zeros((parts, self.rank, self.rank), np.intp)
+        for entry, (part, row, column) in enumerate(self._elements):
+            self._entries[part, row, column] = self._entries[part, column, row] = entry
+        self.pairs = -(-len(self._elements) // 2)
+        self.share_shape = (
+            along_rows.length,
+            self._tiles,
+            self.padded[-1],
+            len(self._elements),
+            LANES,
+        )
+        self.share_bytes = 4 * math.prod(self.share_shape)
+
+    def pair_factors(self, pair: int, shot_of_frame: np.ndarray) -> np.ndarray:
+        """(shot,) two entries of each shot's matrix, as a real and an imaginary part.
+
+        Both have real spectra, so one NUFFT gives both.
+        """
+        factors = np.zeros(shot_of_frame.max() + 1, np.complex128)
+        for unit, (part, row, column) in zip((1, 1j), self._elements[2 * pair :], strict=False):
+            products = self._basis[:, row].conj().astype(np.complex128) * self._basis[:, column]
+            factors += unit * np.bincount(shot_of_frame, products.imag if part else products.real)
+        return factors.astype(np.complex64)
+
+    def pair_shares(self, spread: np.ndarray) -> Iterator[np.ndarray]:
+        """Each class's part of a pair of entries, from their point spread function.
+
+        That is the adjoint NUFFT, onto `padded` voxels, of weights times factors. It is lost.
+        """
+        import scipy.fft
+
+        for axis in range(spread.ndim):
+            # No two voxels are this far apart, and this lag alone has no mirror image.
+            np.moveaxis(spread, axis, 0)[0] = 0
+        spectrum = scipy.fft.fftn(spread, overwrite_x=True).reshape(-1, *self.padded[-2:])
+        planes, lines, columns = (_frequencies(axis) for axis in self._axes)
+        # Lag 0 lies at the centre, which changes the sign of odd frequencies.
+        scale = 1 / (math.prod(self.matrix) * math.sqrt(math.prod(self.padded)))
+        signs = (scale * (-1.0) ** np.add.outer(lines, columns)).astype(np.float32)
+        ordered = np.zeros((LANES * self._tiles, len(columns)), np.complex64)
+        halves = ordered.view(np.float32).reshape(self._tiles, LANES, -1, 2).transpose(0, 2, 3, 1)
+        for residue in planes.reshape(self.classes, -1):
+            share = np.empty((*self.share_shape[:3], 2, LANES), np.float32)
+            for place, plane in enumerate(residue):
+                values = spectrum[plane].take(lines, axis=0).take(columns, axis=1)
+                np.multiply(values, -signs if plane % 2 else signs, out=ordered[: len(lines)])
+                share[place] = halves
+            yield share
+
+    def join(self, pairs: Iterable[np.ndarray]) -> np.ndarray:
+        """A class's share of the kernel, from its part of every pair in turn."""
+        share = np.empty(self.share_shape, np.float32)
+        for pair, values in enumerate(pairs):
+            entries = share[..., 2 * pair : 2 * pair + 2, :]
+            entries[...] = values[..., : entries.shape[-2], :]
+        return share
+
+    def packed_bytes(self, components: int) -> int:
+        return 8 * LANES * self._strips * self.shape[1] * components * self.shape[0]
+
+    def packed(self, components: int) -> np.ndarray:
+        """A packed image of zeros."""
+        return zeros(self._strips, self.shape[1], components, self.shape[0])
+
+    def pack(self, packed: np.ndarray, rows: slice, values: np.ndarray, first: int = 0) -> None:
+        """Copy some rows of a field into a packed image, from its component `first` on."""
+        values = np.ascontiguousarray(values, np.complex64)
+        if values.shape[:-1] != (rows.stop - rows.start, *self.matrix[1:]):
+            raise ValueError(f"{values.shape} is not rows {rows} of a matrix {self.matrix}")
+        convolution.pack(packed, *self._placed(rows, values), first)
+
+    def unpack(self, packed: np.ndarray, rows: slice) -> np.ndarray:
+        """Some rows of a packed image, as (row, ..., component)."""
+        values = np.empty((rows.stop - rows.start, *self.matrix[1:], self.rank), np.complex64)
+        convolution.unpack(packed, *self._placed(rows, values))
+        return values
+
+    def _placed(self, rows: slice, values: np.ndarray) -> tuple[np.ndarray, int, int]:
+        """The values with three image axes, and where they start along the first two."""
+        return (values, rows.start, 0) if values.ndim == 4 else (values[None], 0, rows.start)
+
+    def scratch_shapes(self, coils: int) -> list[tuple[int, ...]]:
+        """The arrays of lanes that `add_term` needs for this many coils at once."""
+        rows, lines, columns = self._axes
+        work = max(
+            self.rank * rows.length + rows.size, LANES * self._tiles, 4 * self.rank * columns.length
+        )
+        return [
+            (rows.length, coils, self._strips, lines.size, self.rank),
+            (self._tiles, self.rank, LANES * self._strips),
+            (work,),
+        ]
+
+    def add_term(
+        self,
+        total: np.ndarray,
+        image: np.ndarray,
+        maps: np.ndarray,
+        residue: int,
+        share: np.ndarray,
+        scratch: Sequence[np.ndarray],
+    ) -> None:
+        """Add to `total` the term of AᴴWA `image` for one class and some coils; all are packed."""
+        planes, tiles, work = scratch
+        rows, lines, columns = self._axes
+        shape = (*self.scratch_shapes(maps.shape[2])[0], 2, LANES)
+        planes = planes.reshape(-1)[: math.prod(shape)].reshape(shape)
+        # The compiled code checks no index.
+        packed_shape = (self._strips, lines.size, self.rank, rows.size, 2, LANES)
+        if not (total.shape == image.shape == packed_shape and share.shape == self.share_shape):
+            raise ValueError("the image or the kernel is not of this operator's layout")
+        convolution.to_planes(planes, image, maps, residue, rows, work)
+        convolution.convolve_planes(planes, share, self._entries, lines, columns, tiles, work)
+        convolution.add_from_planes(planes, total, maps, residue, rows, work)
+
+
+def _is_real_up_to_phase(basis: np.ndarray) -> bool:
+    peak = basis.flat[np.argmax(np.abs(basis))]
+    return bool(np.abs((basis * peak.conj()).imag).max() <= 1e-6 * abs(peak) ** 2)
+
+
+@cache
+def _radices(length: int) -> tuple[int, ...] | None:
+    """The fewest and most equal factors among those that have butterflies."""
+    if length == 1:
+        return ()
+    rests = [(radix, _radices(length // radix)) for radix in RADICES if length % radix == 0]
+    choices = [(radix, *rest) for radix, rest in rests if rest is not None]
+    return min(choices, key=lambda choice: (len(choice), sum(choice)), default=None)
+
+
+def _axis(size: int, classes: int, least_padded: int) -> Axis:
+    length = -(-least_padded // classes)
+    while (radices := _radices(length)) is None:
+        length += 1
+    roots = np.exp(-2j * np.pi * np.arange(classes * length) / (classes * length))
+    return Axis(int(size), int(length), np.array(radices, np.intp), roots.astype(np.complex64))
+
+
+def _frequencies(axis: Axis) -> np.ndarray:
+    """The frequency at each place of the transformed axis: class by class, digits reversed."""
+    factors = (len(axis.roots) // axis.length, *axis.radices)
+    return np.arange(len(axis.roots)).reshape(factors[::-1]).T.ravel()

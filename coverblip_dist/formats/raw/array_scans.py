@@ -1,0 +1,223 @@
+"""Scans held as plain arrays: .npz, MATLAB, HDF5, BART, or a mapping in memory."""
+
+import math
+from contextlib import ExitStack
+
+import numpy as np
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.arrays.named import ArrayFile, LazyArray, find, pick
+from coverblip_dist.formats.raw.arms import Arms, find_trajectory, fit_arms, open_trajectory
+from coverblip_dist.formats.raw.calibration import bart_map_matrix
+from coverblip_dist.formats.raw.grid_scans import GridScan
+from coverblip_dist.formats.raw.placement import full_fov, unplaced
+from coverblip_dist.formats.raw.raw_scan import (
+    RawScan,
+    ScanOptions,
+    batches,
+    read_lengths,
+    read_matrix,
+)
+from coverblip_dist.formats.raw.scan_axes import (
+    GRID_AXES,
+    OUR_AXES,
+    READOUT_AXES,
+    arrange,
+    arrange_bart,
+    infer_axes,
+)
+from coverblip_dist.formats.raw.trajectory_units import Conversion, Extent, Space
+
+KSPACE_NAMES = ("kspace", "ksp", "kdata", "rawdata", "raw", "data")
+OUR_KINDS = ("npz", "npy", "memory")  # their axes and their unit are prescribed
+
+
+def read_array_scan(
+    arrays: ArrayFile, options: ScanOptions, frames: int | None, stack: ExitStack
+) -> RawScan:
+    """The scan in an open file of arrays. `frames`, if known, helps to tell its axes apart."""
+    kspace = pick(arrays, KSPACE_NAMES)
+    if kspace.size == 0 or kspace.dtype.kind != "c":
+        raise InputError(
+            kspace.source,
+            f"k-space is {'not complex' if kspace.size else 'empty'} "
+            f"({kspace.dtype}, shape {kspace.shape})",
+            "Save it as one array of complex samples.",
+        )
+    if options.frame_counter is not None:
+        raise InputError(
+            arrays.source, "an array has no counters", "Use --axes in place of --frame-counter."
+        )
+    if options.trajectory is None:
+        trajectory, prescribed = find_trajectory(arrays), arrays.kind in OUR_KINDS
+    else:
+        trajectory, prescribed = open_trajectory(options.trajectory, stack)
+    matrix = options.matrix
+    if matrix is None and (stored := find(arrays, ["matrix"])) is not None:
+        matrix = read_matrix(stored, stored.source)
+    fov_mm = options.fov_mm
+    if fov_mm is None and (stored := find(arrays, ["fov_mm"])) is not None:
+        fov_mm = read_lengths(stored, stored.source)
+
+    scan: RawScan
+    if trajectory is None:
+        scan = GridScan(_grid(arrays, kspace, options, matrix), options, matrix)
+    else:
+        kspace, notes = _readouts(arrays, kspace, trajectory, options, frames)
+        arms = _arms(arrays, kspace, trajectory, options)
+        scan = ArrayScan(kspace, arms, options)
+        scan.notes += notes
+        scan.set_space(matrix, fov_mm, prescribed, may_derive=arrays.kind == "cfl" and prescribed)
+        scan.set_weights(find(arrays, ["weights"]))
+    scan.geometry = unplaced(scan.matrix, fov_mm)
+    return scan
+
+
+class ArrayScan(RawScan):
+    """k-space of shape (slice, frame, coil, shot, sample) with a trajectory."""
+
+    def __init__(self, kspace: LazyArray, arms: Arms, options: ScanOptions) -> None:
+        super().__init__(kspace.source, options)
+        self._kspace, self._arms = kspace, arms
+        self._weights: LazyArray | None = None
+        self.slices, self.frames, self.coils, self._shots, length = kspace.shape
+        self.samples = self._shots * length
+
+    def set_space(
+        self,
+        matrix: tuple[int, ...] | None,
+        fov_mm: tuple[float, ...] | None,
+        prescribed: bool,
+        may_derive: bool,
+    ) -> None:
+        """Settle the matrix and the trajectory's unit."""
+        pieces = map(self._stored_points, batches(self.frames, 32 * self.samples))
+        extent = Extent.survey(pieces, self._arms.source)
+        if matrix is None and may_derive and self.options.trajectory_unit is None:
+            matrix = bart_map_matrix(self.options.coil_maps) or _enclosing_matrix(extent)
+            self.notes.append(f"The matrix was taken as {' × '.join(map(str, matrix))} (--matrix).")
+        if matrix is None:
+            raise InputError(
+                self.source,
+                "the size of the image is not given",
+                "Add an array named matrix, such as [224, 224], or set --matrix.",
+            )
+        self.matrix = matrix[:2] if matrix[2:] == (1,) and self._arms.columns == 2 else matrix
+        self.check_size()
+        self.notes += self._arms.describe(self.frames * self._shots, math.prod(self.matrix))
+        space = Space(self.matrix, full_fov(self.matrix, fov_mm))
+        unit = self.options.trajectory_unit
+        self._conversion = Conversion(extent, space, unit, prescribed, self._arms.source)
+        self.notes += self._conversion.notes
+
+    def set_weights(self, weights: LazyArray | None) -> None:
+        if weights is None:
+            return
+        if weights.shape != (self.frames, self.samples):
+            weights = weights.T
+        if weights.shape != (self.frames, self.samples) or weights.dtype.kind == "c":
+            raise InputError(
+                weights.source,
+                f"the weights are {weights.dtype} of shape {weights.shape[::-1]}",
+                f"Give real ones of shape (frame, sample) = {self.frames, self.samples}, or none.",
+            )
+        self._weights = weights
+
+    def _read(self, slice_index: int, frames: slice) -> np.ndarray:
+        return self._kspace[slice_index, frames].reshape(-1, self.coils, self.samples)
+
+    def _stored_points(self, frames: slice) -> np.ndarray:
+        wanted = range(self.frames)[frames]
+        readouts = np.arange(wanted.start * self._shots, wanted.stop * self._shots)
+        return self._arms.points(readouts).reshape(len(wanted), self.samples, -1)
+
+    def trajectory(self, frames: slice) -> np.ndarray:
+        return self._conversion.points(self._stored_points(frames))
+
+    def weights(self, frames: slice) -> np.ndarray | None:
+        if self._weights is None:
+            in_column = self._conversion.has_weights
+            return self._conversion.weights(self._stored_points(frames)) if in_column else None
+        weights = np.ascontiguousarray(self._weights[frames], np.float32)
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise InputError(
+                self._weights.source,
+                "some weights are negative, NaN or infinite",
+                "Correct them, or leave them out to have them computed.",
+            )
+        return weights
+
+
+def _grid(
+    arrays: ArrayFile, kspace: LazyArray, options: ScanOptions, matrix: tuple[int, ...] | None
+) -> LazyArray:
+    if options.axes is not None and "sample" not in options.axes:
+        return arrange(kspace, options.axes, GRID_AXES)
+    if arrays.kind == "cfl" and options.axes is None:
+        grid = arrange_bart(kspace, has_trajectory=False)
+        # (1, sample, shot) and (1, y, z) look alike, but a grid of many frames has gaps.
+        like_readouts = grid.shape[3] == 1 and grid.shape[1] > 1 and matrix is None
+        if not (like_readouts and grid[0, 0, 0].all()):
+            return grid
+    raise InputError(
+        arrays.source,
+        f"there is no trajectory for k-space of shape {kspace.squeeze().shape}",
+        "Add an array named trajectory, or give a file with --trajectory. If k-space lies on a "
+        "Cartesian grid, name its axes instead, like --axes x,y,coil,frame.",
+    )
+
+
+def _readouts(
+    arrays: ArrayFile,
+    kspace: LazyArray,
+    trajectory: LazyArray,
+    options: ScanOptions,
+    frames: int | None,
+) -> tuple[LazyArray, list[str]]:
+    if options.axes is not None:
+        return arrange(kspace, options.axes, READOUT_AXES), []
+    if arrays.kind == "cfl":
+        return arrange_bart(kspace, has_trajectory=True), []
+    if arrays.kind in OUR_KINDS:
+        if kspace.ndim not in (3, 4):
+            raise InputError(
+                kspace.source,
+                f"k-space has shape {kspace.shape}",
+                "Give (frame, coil, sample) or (slice, frame, coil, sample), or set --axes.",
+            )
+        return arrange(kspace, OUR_AXES[-kspace.ndim :], READOUT_AXES), []
+    names = infer_axes(kspace, trajectory, frames)
+    note = f"The axes of k-space were taken as {','.join(names)} (--axes)."
+    return arrange(kspace.squeeze(), names, READOUT_AXES), [note]
+
+
+def _arms(
+    arrays: ArrayFile, kspace: LazyArray, trajectory: LazyArray, options: ScanOptions
+) -> Arms:
+    _, frames, _, shots, samples = kspace.shape
+    is_strict = arrays.kind in OUR_KINDS and all(
+        option is None for option in (options.trajectory, options.rotation_deg, options.axes)
+    )
+    if trajectory.shape[:-1] == (frames, samples) and shots == 1 and trajectory.dtype.kind != "c":
+        fitted: LazyArray | None = trajectory.arranged([0, None, 1, 2])
+    else:
+        fitted = None if is_strict else fit_arms(trajectory, frames, shots, samples)
+    if fitted is None or not 2 <= fitted.shape[-1] <= 4:
+        raise InputError(
+            trajectory.source,
+            f"the trajectory has shape {trajectory.shape}, but k-space has {frames} frames of "
+            + (f"{shots} shots of " if shots > 1 else "")
+            + f"{samples} samples",
+            f"Give real values of shape (frame, sample, axis) = ({frames}, {shots * samples}, "
+            "2 or 3), or one arm and --rotation-deg; or name the axes of k-space with --axes.",
+        )
+    return Arms(fitted, options.rotation_deg)
+
+
+def _enclosing_matrix(extent: Extent) -> tuple[int, ...]:
+    """The smallest even matrix around a trajectory in cycles per field of view."""
+    sizes = 2 * np.ceil(extent.largest - 0.01)
+    if sizes.max() <= 8:  # as likely another unit as a tiny image
+        raise InputError("--matrix", "the trajectory does not tell the image's size", "Set it.")
+    sizes[sizes >= 0.9 * sizes.max()] = sizes.max()  # a spiral ends on one axis only
+    return read_matrix(sizes if sizes[2] else sizes[:2], "the trajectory")

@@ -1,0 +1,1 @@
+"""Raw files that list their readouts: ISMRMRD and twix."""

@@ -1,0 +1,159 @@
+"""A raw file as a list of readouts with counters, which is how ISMRMRD and twix both see it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.raw.raw_scan import batches
+
+ROLES = (
+    "image",
+    "noise",
+    "calibration",
+    "navigator",
+    "phase correction",
+    "feedback",
+    "dummy",
+    "surface-coil correction",
+    "phase stabilisation",
+)
+LINE, PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
+INDICES = (LINE, PARTITION, "average", "slice", "contrast", "phase", "repetition", "set", "segment")
+COUNTERS = (*INDICES, *(f"user{n}" for n in range(8)), *(f"user_int{n}" for n in range(8)))
+
+READOUT = np.dtype(
+    [
+        ("role", "u1"),  # an index into ROLES
+        ("encoding", "u2"),
+        ("coils", "i4"),
+        ("samples", "i4"),  # as stored, like the next three
+        ("discard_pre", "i4"),
+        ("discard_post", "i4"),
+        ("centre_sample", "i4"),
+        ("reversed", "?"),
+        ("columns", "i4"),  # of its stored trajectory; 0 if it has none
+        ("arm", "i8"),  # the first row with the very same stored trajectory
+        ("dwell_us", "f4"),
+        ("scan_counter", "i8"),
+        ("time_stamp", "i8"),
+        ("position", "f4", 3),  # LPS millimetres
+        ("directions", "f4", (3, 3)),  # read, phase and slice
+        *((name, "i4") for name in COUNTERS),
+    ]
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Protocol:
+    """What a header says of the encoding, along (read, phase, slice). Nothing else is kept of it.
+
+    `centre` holds the line and the partition at the centre of k-space; 0 if not stated.
+    `trajectory` is "cartesian" if the counters alone place the samples, else the path's name.
+    """
+
+    matrix: tuple[int, ...]
+    fov_mm: tuple[float, ...] | None
+    encoded_matrix: tuple[int, ...]
+    encoded_fov_mm: tuple[float, ...] | None
+    centre: tuple[int, ...]
+    trajectory: str
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Readouts(ABC):
+    """`table` has one READOUT row per readout; the samples stay in the file."""
+
+    source: str
+    table: np.ndarray
+
+    @abstractmethod
+    def protocol(self, encoding: int, conjugate: bool) -> Protocol:
+        """The header's account of one of its encodings."""
+
+    @abstractmethod
+    def read(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The (coil, sample) values of ascending rows, as stored."""
+
+    def points(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The (sample, column) trajectories of ascending rows, as stored."""
+        return [np.empty((samples, 0)) for samples in self.table["samples"][rows]]
+
+    def directions(self, rows: np.ndarray, conjugate: bool) -> np.ndarray:
+        """(row, axis, 3) in LPS: where the axes of the image point."""
+        return self.table["directions"][rows]
+
+    def in_batches(self, rows: np.ndarray) -> Iterator[slice]:
+        """Runs of `rows` that can be read at once."""
+        table = self.table[rows]
+        return batches(len(rows), 8 * int(table["coils"].max()) * int(table["samples"].max()))
+
+    def noise_rows(self, coils: int) -> np.ndarray:
+        is_noise = self.table["role"] == ROLES.index("noise")
+        return np.flatnonzero(is_noise & (self.table["coils"] == coils))
+
+    def noise(self, coils: int, dwell_us: float) -> Iterator[np.ndarray]:
+        """(coil, sample) pieces of noise as it would be at this dwell time, if both are known."""
+        rows = self.noise_rows(coils)
+        for run in self.in_batches(rows):
+            for row, values in zip(self.table[rows[run]], self.read(rows[run]), strict=True):
+                ratio = row["dwell_us"] / dwell_us if dwell_us > 0 and row["dwell_us"] > 0 else 1
+                yield values[:, kept(row)] * np.sqrt(ratio)
+
+    def image_rows(self) -> tuple[np.ndarray, list[str]]:
+        """The rows that make the image, in the order acquired, and a note on all the others."""
+        table = self.table
+        skipped = dict(zip(ROLES, np.bincount(table["role"], minlength=len(ROLES)), strict=True))
+        del skipped["image"]
+        rows = np.flatnonzero(table["role"] == ROLES.index("image"))
+        if not rows.size:
+            raise InputError(
+                self.source, "it has no imaging readouts", "Give the file of the scan itself."
+            )
+        for name, label in (("encoding", "of another encoding"), ("coils", "from other coils")):
+            usual = table[name][rows] == np.bincount(table[name][rows]).argmax()
+            skipped[label] = np.count_nonzero(~usual)
+            rows = rows[usual]
+        image = table[rows]
+        if not image["coils"][0] or (kept_lengths(image) < 1).any():
+            raise InputError(
+                self.source,
+                "some imaging readouts have no samples, or discard them all",
+                "Convert the raw data again.",
+            )
+        for clock in ("scan_counter", "time_stamp"):  # writers leave either at zero
+            if len(np.unique(image[clock])) == len(rows):
+                rows = rows[np.argsort(image[clock])]
+                break
+        counts = ", ".join(f"{count} {label}" for label, count in skipped.items() if count)
+        return rows, [f"Readouts that belong to no frame: {counts}."] if counts else []
+
+
+def kept(row: np.void) -> slice:
+    """The samples of one readout that are not to be discarded."""
+    return slice(row["discard_pre"], max(0, row["samples"] - row["discard_post"]))
+
+
+def kept_lengths(table: np.ndarray | np.void) -> np.ndarray:
+    return table["samples"] - table["discard_pre"] - table["discard_post"]
+
+
+def ranks(values: np.ndarray) -> np.ndarray:
+    """Each value's (or row's) place among the distinct ones, from 0."""
+    return np.unique(values, axis=0 if values.ndim > 1 else None, return_inverse=True)[1].ravel()
+
+
+def turns(*keys: np.ndarray) -> np.ndarray:
+    """For each item, how many earlier ones have the same keys."""
+    groups = ranks(np.stack(keys, axis=1))
+    order = np.argsort(groups, kind="stable")
+    result = np.empty(len(groups), np.int64)
+    result[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return result
+
+
+def varies(values: np.ndarray) -> bool:
+    return bool((values != values[0]).any())

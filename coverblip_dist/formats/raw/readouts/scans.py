@@ -1,0 +1,199 @@
+"""Scans held as lists of readouts: ISMRMRD and twix."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.raw.arms import open_trajectory
+from coverblip_dist.formats.raw.calibration import measure_noise
+from coverblip_dist.formats.raw.placement import placed
+from coverblip_dist.formats.raw.raw_scan import RawScan, ScanOptions
+from coverblip_dist.formats.raw.readouts.cartesian import Lines
+from coverblip_dist.formats.raw.readouts.frame_counters import FrameCounting
+from coverblip_dist.formats.raw.readouts.listing import LINE, PARTITION, Protocol, Readouts, varies
+from coverblip_dist.formats.raw.readouts.non_cartesian import Curves, side_points, stored_points
+
+
+class ReadoutScan(RawScan):
+    """A frame is its readouts one after another, in an order that ignores the file's."""
+
+    def __init__(
+        self, readouts: Readouts, options: ScanOptions, frames: int | None, stack: ExitStack
+    ) -> None:
+        super().__init__(readouts.source, options)
+        self._readouts = readouts
+        if options.matrix is not None and options.matrix[2:] == (1,):  # as headers state a slice
+            options = replace(options, matrix=options.matrix[:2])
+        rows, skipped = readouts.image_rows()
+        table = readouts.table[rows]
+        protocol = readouts.protocol(int(table["encoding"][0]), options.conjugate)
+        protocol = _with_fov(protocol, options.fov_mm)
+        is_cartesian = options.trajectory is None and not table["columns"].any()
+        self._check_options(table, protocol, is_cartesian)
+        counting = FrameCounting(table, is_cartesian, options.frame_counter, frames, self.source)
+        self.notes += skipped + protocol.notes + counting.notes
+        self.warnings += protocol.warnings
+        if varies(table["reversed"]):
+            self.warnings.append(
+                "The lines alternate in direction, as in EPI. Nyquist ghosts are not corrected: "
+                "unless that was done before, they are in the maps."
+            )
+        self.frames, self.coils = int(counting.frame.max()) + 1, int(table["coils"][0])
+        self.dwell_us = float(table["dwell_us"][0])
+
+        if options.trajectory is not None:
+            array, prescribed = open_trajectory(options.trajectory, stack)
+            arm_points, table["arm"], notes = side_points(
+                array, table, counting.frame, counting.slice, protocol, options
+            )
+            self.notes += notes
+        order = self._in_slices(table, counting)
+        self._rows = rows[order]  # (slice, readout)
+        first = table[order[0]]
+        self._frame = counting.frame[order[0]]
+
+        self._path: Lines | Curves
+        if is_cartesian:
+            self._path = Lines(first, protocol, options.matrix, self.source)
+        elif options.trajectory is None:
+            read = stored_points(readouts, first)
+            self._path = Curves(first, read, protocol, options, False, self.source)
+        else:
+            arms = first["arm"]
+            self._path = Curves(
+                first, lambda n: arm_points(arms[n]), protocol, options, prescribed, array.source
+            )
+        self.matrix = self._path.matrix
+        self.notes += self._path.notes
+        self._counts = np.bincount(self._frame, self._path.lengths, self.frames).astype(np.int64)
+        self.samples = int(self._counts.max())
+        self.check_size()
+        self._place(protocol)
+        if options.noise is None and len(readouts.noise_rows(self.coils)):
+            measure_noise(self, readouts.noise(self.coils, self.dwell_us), self.source)
+
+    def _check_options(self, table: np.ndarray, protocol: Protocol, is_cartesian: bool) -> None:
+        if self.options.axes is not None:
+            raise InputError(
+                self.source, "it holds readouts, not an array", "Use --frame-counter, not --axes."
+            )
+        if self.options.rotation_deg is not None and self.options.trajectory is None:
+            raise InputError(
+                self.source, "there is no arm to turn", "Give the arm with --trajectory."
+            )
+        if is_cartesian and (protocol.trajectory != "cartesian" or not varies(table[LINE])):
+            kind = "" if protocol.trajectory == "cartesian" else f" {protocol.trajectory}"
+            raise InputError(
+                self.source,
+                f"it does not hold the trajectory of its{kind} readouts",
+                "Give it with --trajectory FILE: whole, or one arm and --rotation-deg.",
+            )
+
+    def _in_slices(self, table: np.ndarray, counting: FrameCounting) -> np.ndarray:
+        """(slice, readout) indices into `table`, such that all slices have the same points."""
+        keys = [counting.frame, *(table[name] for name in (PARTITION, LINE, "arm", "reversed"))]
+        order = np.lexsort([*keys[::-1], counting.slice])
+        counts = np.bincount(counting.slice)
+        self.slices = len(counts)
+        if varies(counts):
+            raise InputError(
+                self.source,
+                f"its {self.slices} slices have from {counts.min()} to {counts.max()} readouts",
+                "Check that the scan is complete, or set --frame-counter.",
+            )
+        order = order.reshape(self.slices, -1)
+        keys += [
+            table[name] for name in ("samples", "discard_pre", "discard_post", "centre_sample")
+        ]
+        if any(varies(key[order]) for key in keys):
+            raise InputError(
+                self.source,
+                "its slices differ in their frames or their trajectory",
+                "Save each slice as a scan of its own, or set --frame-counter.",
+            )
+        heights = table["position"][order[:, 0]] @ table["directions"][0, 2]
+        if (np.diff(heights) > 0).any() and (np.diff(heights) < 0).any():
+            self.notes.append("The slices were sorted by position; given maps must be too.")
+            return order[np.argsort(heights)]
+        return order
+
+    def _place(self, protocol: Protocol) -> None:
+        table, earliest = self._readouts.table, self._rows[:, 0]
+        stated = table["directions"][self._rows[0]]
+        stated = stated[stated.any(axis=(1, 2))]
+        if len(stated) and np.ptp(stated, axis=0).max() > 1e-2:
+            if self.options.trajectory is None:
+                raise InputError(
+                    self.source,
+                    "its readouts turn their read and phase directions",
+                    "Give the trajectory, in the image's fixed axes, with --trajectory.",
+                )
+            self.notes.append("The readouts' directions change; the first one's were taken.")
+        fov_mm = None
+        if protocol.fov_mm is not None:
+            fov_mm = [length or 0.0 for length in self._path.fov_mm]
+            if not np.allclose(fov_mm, protocol.fov_mm[: len(fov_mm)], rtol=1e-3):
+                lengths = " × ".join(f"{length:g}" for length in fov_mm)
+                self.notes.append(f"The maps cover the encoded field of view, {lengths} mm.")
+            if len(fov_mm) == 2:
+                fov_mm.append(protocol.fov_mm[2] / protocol.matrix[2])
+        directions = self._readouts.directions(earliest, self.options.conjugate)
+        self.geometry, notes = placed(self.matrix, fov_mm, table["position"][earliest], directions)
+        self.notes += notes
+
+    def _span(self, frames: slice) -> tuple[range, np.ndarray]:
+        """The frames wanted, and the indices of their readouts within a slice."""
+        wanted = range(self.frames)[frames]
+        return wanted, np.arange(*np.searchsorted(self._frame, [wanted.start, wanted.stop]))
+
+    def _read(self, slice_index: int, frames: slice) -> np.ndarray:
+        wanted, readouts = self._span(frames)
+        values = np.zeros((len(wanted), self.coils, self.samples), np.complex64)
+        frame, lengths = self._frame[readouts] - wanted.start, self._path.lengths[readouts]
+        starts = np.cumsum(lengths) - lengths
+        starts -= starts[np.searchsorted(frame, frame)]
+        rows = self._rows[slice_index, readouts]
+        in_file_order = np.argsort(rows)
+        for run in self._readouts.in_batches(rows):
+            part = in_file_order[run]
+            lines = self._path.samples(readouts[part], self._readouts.read(rows[part]))
+            for line, at, start in zip(lines, frame[part], starts[part], strict=True):
+                values[at, :, start : start + line.shape[1]] = line
+        return values
+
+    def _padded(self, values: np.ndarray, frames: slice) -> np.ndarray:
+        """(sample, ...) of successive frames as (frame, sample, ...) float32."""
+        valid = self.valid(frames)
+        if valid is None:
+            return values.astype(np.float32, copy=False).reshape(
+                -1, self.samples, *values.shape[1:]
+            )
+        padded = np.zeros((*valid.shape, *values.shape[1:]), np.float32)
+        padded[valid] = values
+        return padded
+
+    def trajectory(self, frames: slice) -> np.ndarray:
+        return self._padded(self._path.points(self._span(frames)[1]), frames)
+
+    def valid(self, frames: slice) -> np.ndarray | None:
+        if self._counts.min() == self.samples:
+            return None
+        return np.arange(self.samples) < self._counts[frames, None]
+
+    def weights(self, frames: slice) -> np.ndarray | None:
+        if isinstance(self._path, Lines) or not self._path.has_weights:
+            return None
+        return self._padded(self._path.weights(self._span(frames)[1]), frames)
+
+
+def _with_fov(protocol: Protocol, given: tuple[float, ...] | None) -> Protocol:
+    """The protocol with the user's field of view, and its oversampling unchanged."""
+    if given is None:
+        return protocol
+    stated = protocol.fov_mm or (1.0, 1.0, 1.0)
+    given = given * (3 if protocol.matrix[2] > 1 else 2) if len(given) == 1 else given
+    fov_mm = (*given, stated[2])[:3]
+    encoded_mm = np.multiply(fov_mm, protocol.encoded_fov_mm or stated) / stated
+    return replace(protocol, fov_mm=fov_mm, encoded_fov_mm=tuple(encoded_mm))

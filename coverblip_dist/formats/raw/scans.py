@@ -1,0 +1,114 @@
+"""Open a raw scan, whatever its format."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.arrays.named import (
+    file_kind,
+    find,
+    open_array,
+    open_arrays,
+    pick,
+    source_files,
+    split_name,
+)
+from coverblip_dist.formats.raw.array_scans import read_array_scan
+from coverblip_dist.formats.raw.calibration import (
+    MAP_NAMES,
+    arrange_coil_maps,
+    measure_noise,
+    noise_pieces,
+)
+from coverblip_dist.formats.raw.raw_scan import RawScan, ScanOptions
+from coverblip_dist.formats.raw.readouts.listing import Readouts
+
+
+def scan_files(source: Any, options: ScanOptions) -> list[Path]:
+    """Every file that reading the scan depends on."""
+    return [*source_files(source), *options.files()]
+
+
+@contextmanager
+def open_scan(
+    source: Any, options: ScanOptions | None = None, expected_frames: int | None = None
+) -> Iterator[RawScan]:
+    """The scan in a path, `FILE:NAME` or a mapping of arrays, checked but for its samples.
+
+    `expected_frames` is the dictionary's length. It helps to find the frames, and must be met.
+    """
+    options = options or ScanOptions()
+    frames = options.frames or expected_frames
+    with ExitStack() as stack:
+        scan = _open(source, options, frames, stack)
+        for count, owner in ((options.frames, "--frames"), (expected_frames, "the dictionary")):
+            if count not in (None, scan.frames):
+                raise InputError(
+                    scan.source,
+                    f"the scan has {scan.frames} frames, but {owner} has {count}",
+                    "Use the schedule that this scan was acquired with.",
+                )
+        if options.coil_maps is not None:
+            maps = stack.enter_context(open_arrays(options.coil_maps, "the coil maps given"))
+            scan.given_coil_maps = arrange_coil_maps(pick(maps, MAP_NAMES), maps.kind, scan)
+        if options.noise is not None:
+            _read_noise(scan, options.noise, stack)
+        if options.conjugate:
+            scan.notes.append("The samples were conjugated (--conjugate).")
+        yield scan
+
+
+def _open(source: Any, options: ScanOptions, frames: int | None, stack: ExitStack) -> RawScan:
+    readouts = _open_readouts(source, stack)
+    if readouts is not None:
+        from coverblip_dist.formats.raw.readouts.scans import ReadoutScan
+
+        return ReadoutScan(readouts, options, frames, stack)
+    arrays = stack.enter_context(open_arrays(source, "the scan given"))
+    scan = read_array_scan(arrays, options, frames, stack)
+    if options.coil_maps is None and (maps := find(arrays, ["coil_maps"])) is not None:
+        scan.given_coil_maps = arrange_coil_maps(maps, arrays.kind, scan)
+    if options.noise is None and (noise := find(arrays, ["noise"])) is not None:
+        measure_noise(scan, noise_pieces(noise, scan.coils), noise.source)
+    return scan
+
+
+def _open_readouts(source: Any, stack: ExitStack) -> Readouts | None:
+    """The readouts of an ISMRMRD or twix file; None for a source of plain arrays."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    path, name = split_name(source)
+    kind = file_kind(path)
+    if kind == "hdf5":
+        from coverblip_dist.formats.raw.readouts.mrd import open_mrd
+
+        return open_mrd(path, name, stack)
+    if kind is None and path.suffix.lower() == ".dat":
+        from coverblip_dist.formats.raw.readouts.twix import TwixReadouts
+
+        return TwixReadouts(path, name, stack)
+    if kind is None:
+        raise InputError(
+            path,
+            "it is not a raw scan in a known format",
+            "Give ISMRMRD, Siemens .dat, BART .cfl, MATLAB .mat, HDF5 or .npz.",
+        )
+    return None
+
+
+def _read_noise(scan: RawScan, source: Any, stack: ExitStack) -> None:
+    readouts = _open_readouts(source, stack)
+    if readouts is None:
+        noise = stack.enter_context(open_array(source, "noise", "the noise given"))
+        measure_noise(scan, noise_pieces(noise, scan.coils), noise.source)
+    elif len(readouts.noise_rows(scan.coils)):
+        measure_noise(scan, readouts.noise(scan.coils, scan.dwell_us), readouts.source)
+    else:
+        raise InputError(
+            readouts.source,
+            f"it has no noise scan with the scan's {scan.coils} coils",
+            "Give the noise measurement that belongs to this scan, or leave out --noise.",
+        )

@@ -1,0 +1,1 @@
+"""Specs, schedules and Pulseq files."""

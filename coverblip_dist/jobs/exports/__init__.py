@@ -1,0 +1,1 @@
+"""The `export` verb, with a file for each kind of target."""

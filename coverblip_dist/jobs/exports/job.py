@@ -1,0 +1,124 @@
+"""Stores as other programs' files."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.jobs.exports.arrays import ARRAYS
+from coverblip_dist.jobs.exports.bart import write_basis, write_scan
+from coverblip_dist.jobs.result import Result
+from coverblip_dist.stores.base import is_store
+from coverblip_dist.stores.exports import Part, export_path, place_npz, place_part
+from coverblip_dist.stores.folder import Location
+from coverblip_dist.stores.kinds import open_store
+from coverblip_dist.stores.result import ResultStore
+
+log = logging.getLogger(__name__)
+# Whoever types one of these expects a file of that type, not a folder of that name.
+OTHER_FILES = {
+    *(".nii", ".gz", ".cfl", ".hdr", ".npy", ".mat", ".h5", ".hdf5", ".mrd", ".dcm"),
+    *(".html", ".png", ".pdf", ".csv", ".json", ".zip", ".zarr"),
+}
+
+
+def export(
+    store: Location,
+    target: Location,
+    *,
+    subject: str | None = None,
+    session: str | None = None,
+    overwrite: bool = False,
+) -> str:
+    """Write a store as files, and return the target's absolute path.
+
+    A target that ends in `.npz` takes the arrays of any store. Any other target is a folder: a
+    result becomes a BIDS derivative with an HTML report, a scan becomes BART files, and a
+    dictionary gives its basis. Repeating a finished export does nothing.
+
+    Args:
+        store: the path or URL of a finished store, a `Result`, or the source file of a scan
+            or a dictionary, which is read with the default options.
+        target: a path on a disk.
+        subject, session: BIDS labels for a result; the subject is "01" unless given. Results
+            with different labels can share a folder.
+        overwrite: replace the file, or this export's files in the folder.
+    """
+    path = export_path(target)
+    if path.suffix.lower() in OTHER_FILES:
+        cause = f"there is no export to a {path.suffix} file"
+        remedy = "name a .npz file, or a folder for NIfTI maps, the report or BART files"
+        raise InputError(path, cause, remedy)
+    as_npz = path.suffix.lower() == ".npz"
+    with _opened(store, path, exact=as_npz) as opened:
+        if (subject is not None or session is not None) and (as_npz or opened.KIND != "result"):
+            cause = "only a result that goes to a folder has a subject and a session"
+            raise InputError(path, cause, "leave out --subject and --session")
+        stamp = opened.identity
+        if as_npz:
+            place_npz(path, ARRAYS[opened.KIND](opened), stamp, overwrite)
+        elif opened.KIND == "result":
+            place_part(path, _maps_part(opened, stamp, subject, session), overwrite)
+        else:
+            write: Any = write_scan if opened.KIND == "scan" else write_basis
+            place_part(path, Part("bart", opened.KIND, stamp, partial(write, opened)), overwrite)
+    log.info("The %s is in %s", opened.KIND, path)
+    return str(path)
+
+
+@contextmanager
+def _opened(source: Location, target: Path, exact: bool) -> Iterator[Any]:
+    """A store, or one made for the occasion from a source file; `exact` forbids compression."""
+    if is_store(source) or not os.path.isfile(source):
+        yield open_store(source)
+        return
+    from coverblip_dist.jobs.dictionary import dictionary
+    from coverblip_dist.jobs.import_scan import import_scan
+
+    if target.exists() and target.samefile(source):
+        raise InputError(target, "is the file to be exported", "choose another target")
+    # Beside the target, since the system's temporary folder is often small.
+    beside = next(place for place in target.parents if place.is_dir())
+    with TemporaryDirectory(prefix=".coverblip-", dir=beside) as folder:
+        made = Path(folder, "source.zarr")
+        if _is_dictionary(Path(source)):
+            dictionary(source, made, rank="full" if exact else None)
+        else:
+            import_scan(source, made)
+        yield open_store(made)
+
+
+def _is_dictionary(file: Path) -> bool:
+    from coverblip_dist.formats.arrays.named import file_kind, find, open_arrays
+    from coverblip_dist.formats.dictionaries.fingerprints import NAMES
+
+    if file_kind(file) not in ("npz", "mat", "mat73", "hdf5"):
+        return file.suffix.lower() == ".toml"
+    with open_arrays(file) as arrays:
+        return find(arrays, NAMES) is not None
+
+
+def _maps_part(store: ResultStore, stamp: str, subject: str | None, session: str | None) -> Part:
+    from coverblip_dist.formats.maps.bids import DATASET_FILES, Subject, write_derivative
+
+    labels = Subject(
+        "01" if subject is None else subject.removeprefix("sub-"),
+        session and session.removeprefix("ses-"),
+    )
+
+    def write(folder: Path) -> None:
+        from coverblip_dist.report.page import render_report
+
+        if store.geometry.affine is None:
+            log.warning("The source gave no orientation: left and right in the maps are unknown.")
+        settings = store.attributes.get("settings") or {}
+        write_derivative(folder, labels, Result(store.folder), store.geometry, settings)
+        page = render_report(store, labels.prefix)
+        (folder / f"{labels.prefix}_report.html").write_text(page, encoding="utf-8")
+
+    return Part("bids", labels.prefix, stamp, write, DATASET_FILES)

@@ -1,0 +1,1 @@
+"""How each job is cut into tasks."""

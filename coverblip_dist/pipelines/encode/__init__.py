@@ -1,0 +1,1 @@
+"""A scan's forward model, spread over a pool."""

@@ -1,0 +1,171 @@
+"""The tasks that go through the k-space samples themselves: b = AᴴWy, and AᴴWA without a kernel."""
+
+from functools import partial
+
+import numpy as np
+
+from coverblip_dist.encoding.nufft.gridding import ORDER_BYTES, Gridding
+from coverblip_dist.encoding.sampling import CartesianSampling, Frames, Sampling
+from coverblip_dist.pipelines.encode.shared import (
+    Problem,
+    largest_within,
+    split,
+    split_within,
+    sum_pieces,
+)
+from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.sizes import MIB
+from coverblip_dist.stores.scan import spans
+from coverblip_dist.stores.workspace import Workspace
+
+# Beyond these, larger batches and groups cost memory and save next to no time.
+MOST_KSPACE_BYTES = 256 * MIB
+MOST_GRID_BYTES = 64 * MIB
+
+
+class _Transform:
+    """How a task transforms `rank` components: in runs of frames, and in groups of components.
+
+    coils: how many coils' k-space it reads at once. held_bytes: what else it holds.
+    """
+
+    def __init__(self, problem: Problem, rank: int, coils: int, held_bytes: int) -> None:
+        scan = self._scan = problem.scan
+        self._gridding = Gridding(scan.matrix, scan.shots * scan.samples)
+        channels = self._gridding.channels_within(problem.memory_bytes // 3)
+        self._channels = -(-rank // len(split_within(rank, channels)))
+        held_bytes += 4 * problem.image_bytes  # a coil's map, as it is read and conjugated
+        if scan.cartesian:
+            held_bytes += rank * problem.image_bytes
+        else:
+            held_bytes += self._gridding.grid_bytes(self._channels)
+        most = max(1, min(scan.frames, MOST_KSPACE_BYTES // (8 * coils * scan.samples)))
+        # Each run repeats the FFTs, so long runs are worth more than room for a second thread.
+        spare_bytes = problem.memory_bytes - held_bytes
+        count = largest_within(most, partial(self._bytes, coils=coils), spare_bytes)
+        self.frames = -(-scan.frames // -(-scan.frames // count))  # batches of equal length
+        self.task_bytes = held_bytes + self._bytes(self.frames, coils)
+
+    def _bytes(self, frames: int, coils: int) -> int:
+        scan = self._scan
+        per_point = 4 * len(scan.matrix) + 4 + (72 if scan.cartesian else ORDER_BYTES)
+        chunk = max(scan.frame_chunk * scan.coil_chunk, 2 * scan.shot_chunk)
+        # Zarr holds the chunks that it has read beside the array that it fills.
+        per_sample = min(frames, scan.shots) * per_point + 16 * frames * coils + 16 * chunk
+        return scan.samples * per_sample
+
+    def sampling(self, frames: Frames) -> Sampling:
+        groups = split_within(frames.basis.shape[1], self._channels)
+        return Sampling(self._gridding, frames, groups)
+
+
+class BackProjection:
+    """b = AᴴWy. A task takes some of the coils and some of the components."""
+
+    def __init__(self, problem: Problem) -> None:
+        scan = problem.scan
+        self._problem = problem
+        chunks = split(-(-scan.coils // scan.coil_chunk), problem.tasks)
+        self._coils = [
+            slice(part.start * scan.coil_chunk, min(part.stop * scan.coil_chunk, scan.coils))
+            for part in chunks
+        ]
+        component_bytes = problem.image_bytes * (2 if scan.cartesian else 1)
+        room_bytes = problem.memory_bytes // 4
+        if scan.cartesian:
+            room_bytes = min(room_bytes, MOST_GRID_BYTES)
+        groups = -(-problem.rank // max(1, room_bytes // component_bytes))
+        self._components = split(problem.rank, max(groups, problem.tasks // len(self._coils)))
+        rank = -(-problem.rank // len(self._components))
+        self._transform = _Transform(problem, rank, scan.coil_chunk, rank * problem.image_bytes)
+        self.task_bytes = self._transform.task_bytes
+        self.piece_bytes = len(self._coils) * problem.field_bytes
+        self.tasks = len(self._coils) * len(self._components)
+
+    def run(self, pool: Pool, slice_index: int, workspace: Workspace, name: str) -> float:
+        problem, pieces = self._problem, workspace.child(f"{name}-pieces")
+        parts = [(c, g) for c in range(len(self._coils)) for g in range(len(self._components))]
+        energies = pool.map(
+            partial(self._back_project, slice_index, pieces),
+            parts,
+            label="Back-projecting",
+            task_bytes=self.task_bytes,
+        )
+        blocks = range(len(problem.blocks))
+        join = partial(self._join, pieces, workspace, name)
+        pool.map(join, blocks, task_bytes=3 * problem.block_bytes)
+        pieces.drop()
+        return sum(energies)
+
+    def _back_project(self, slice_index: int, pieces: Workspace, part: tuple[int, int]) -> float:
+        problem, scan, (piece, group) = self._problem, self._problem.scan, part
+        basis, own = problem.basis[:, self._components[group]], self._coils[piece]
+        field = np.zeros((*scan.matrix, basis.shape[1]), np.complex64)
+        energy = 0.0
+        for run, frames in problem.batches(self._transform.frames, basis):
+            sampling = (
+                CartesianSampling(scan.matrix, frames)
+                if scan.cartesian
+                else self._transform.sampling(frames)
+            )
+            for first in range(own.start, own.stop, scan.coil_chunk):
+                kspace = scan.kspace(slice_index, run, slice(first, first + scan.coil_chunk))
+                for offset in range(kspace.shape[1]):
+                    coil = slice(first + offset, first + offset + 1)
+                    values = np.require(kspace[:, offset], requirements=["C", "W"])
+                    energy += frames.weigh(values)
+                    sampling.add_adjoint(values, scan.coil_maps(slice_index, coil)[0], field)
+                del kspace, values
+            del sampling, frames
+        problem.write_field(pieces, f"{group}/{piece}", field)
+        return energy if group == 0 else 0.0
+
+    def _join(self, pieces: Workspace, workspace: Workspace, name: str, block: int) -> None:
+        groups = range(len(self._components))
+        sums = [sum_pieces(pieces, str(group), len(self._coils), block) for group in groups]
+        workspace.put(f"{name}/{block}", np.concatenate(sums, axis=-1), durable=True)
+
+
+class DirectOperator:
+    """AᴴWA as two NUFFTs for every coil and component. A task takes some of the coils."""
+
+    kind = "direct NUFFT"
+    kernel_bytes = 0
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._coils = split(problem.scan.coils, problem.tasks)
+        held_bytes = 2 * problem.field_bytes + problem.block_bytes
+        self._transform = _Transform(problem, problem.rank, 1, held_bytes)
+        self.task_bytes = self.least_bytes = self._transform.task_bytes
+        self.tasks = len(self._coils)
+        self.piece_bytes = self.tasks * problem.field_bytes
+
+    def prepare(self, pool: Pool) -> None:
+        """There is no kernel to make."""
+
+    def apply(
+        self, pool: Pool, slice_index: int, workspace: Workspace, source: str, target: str
+    ) -> None:
+        task = partial(self._normal, slice_index, workspace, source, target)
+        pool.map(task, range(self.tasks), task_bytes=self.task_bytes)
+
+    def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray:
+        return sum_pieces(workspace, target, self.tasks, block)
+
+    def _normal(
+        self, slice_index: int, workspace: Workspace, source: str, target: str, piece: int
+    ) -> None:
+        problem = self._problem
+        field = problem.read_field(workspace, source)
+        total = np.zeros_like(field)
+        for _, frames in problem.batches(self._transform.frames, problem.basis):
+            sampling = self._transform.sampling(frames)
+            for coil in spans(problem.scan.coils, 1)[self._coils[piece]]:
+                coil_map = problem.scan.coil_maps(slice_index, coil)[0]
+                kspace = sampling.forward(field, coil_map)
+                frames.weigh(kspace)
+                sampling.add_adjoint(kspace, coil_map, total)
+                del kspace
+            del sampling, frames
+        problem.write_field(workspace, f"{target}/{piece}", total)

@@ -1,0 +1,137 @@
+"""A scan's linear model on a pool: b = AᴴWy once, and the normal operator AᴴWA in every iteration.
+
+A field is an image in the subspace. It lies in a Workspace as `name/block`, each block
+(*blocks.shape(block), component) complex64, and never passes through the driver.
+"""
+
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from coverblip_dist.geometry import Blocks
+from coverblip_dist.pipelines.encode.direct import BackProjection, DirectOperator
+from coverblip_dist.pipelines.encode.shared import Operator, Problem, split
+from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.stores.scan import ScanStore, spans
+from coverblip_dist.stores.workspace import Workspace
+
+# Every task reads and writes a whole field, so more tasks than slots only cost time. Pools of
+# up to this many slots share one plan, and so sum in the same order.
+FEWEST_TASKS = 4
+# The kernel grows with the square of the rank; beyond this, making it costs more than it saves.
+MOST_TOEPLITZ_RANK = 32
+WEIGHT_SUMS = "weight-sums"
+
+
+class Encoding:
+    """Plans the operators of `scan` in the subspace of `basis` (frame, component).
+
+    workspace: for what all slices share. memory_bytes: what one process may use.
+    slots: how many tasks the pool runs at once.
+    """
+
+    def __init__(
+        self,
+        scan: ScanStore,
+        basis: np.ndarray,
+        blocks: Blocks,
+        workspace: Workspace,
+        memory_bytes: int,
+        slots: int = 1,
+    ) -> None:
+        if len(basis) != scan.frames:
+            raise ValueError(f"a basis of {len(basis)} frames for a scan of {scan.frames}")
+        # Always on disk: an in-memory workspace would hold a kernel of any size.
+        shared = Workspace(workspace.folder.child("encoding"))
+        basis = np.ascontiguousarray(basis, np.complex64)
+        self._problem = Problem(scan, basis, blocks, shared, memory_bytes, max(FEWEST_TASKS, slots))
+        self._back_projection = BackProjection(self._problem)
+        self._operator = _choose(self._problem)
+
+    @property
+    def least_bytes(self) -> int:
+        """What one process must be able to hold."""
+        return max(self._back_projection.task_bytes, self._operator.least_bytes)
+
+    @property
+    def piece_bytes(self) -> int:
+        """The most that one slice's workspace holds in pieces that are yet to be summed."""
+        return max(self._back_projection.piece_bytes, self._operator.piece_bytes)
+
+    def describe(self) -> dict[str, Any]:
+        """The plan, for people to read."""
+        return {
+            "operator": self._operator.kind,
+            "tasks": self._operator.tasks,
+            "task_bytes": self._operator.task_bytes,
+            "kernel_bytes": self._operator.kernel_bytes,
+            "piece_bytes": self.piece_bytes,
+            "back_projection_tasks": self._back_projection.tasks,
+            "back_projection_task_bytes": self._back_projection.task_bytes,
+        }
+
+    def prepare(self, pool: Pool) -> None:
+        """Make what all slices share. It is durable, and an interrupted run goes on from it."""
+        scan, shared = self._problem.scan, self._problem.shared
+        if not shared.has(WEIGHT_SUMS):
+            chunks = spans(scan.shots, scan.shot_chunk)
+            parts = [chunks[part] for part in split(len(chunks), self._problem.tasks)]
+            task_bytes = 24 * scan.shot_chunk * scan.samples
+            sums = pool.map(partial(_weight_sums, scan), parts, task_bytes=task_bytes)
+            shared.put(WEIGHT_SUMS, np.concatenate(sums))
+        self._operator.prepare(pool)
+
+    def back_project(self, pool: Pool, slice_index: int, workspace: Workspace, name: str) -> float:
+        """Write b = AᴴWy as the durable field `name`, and return yᴴWy."""
+        return self._back_projection.run(pool, slice_index, workspace, name)
+
+    def apply(
+        self, pool: Pool, slice_index: int, workspace: Workspace, source: str, target: str
+    ) -> None:
+        """Compute AᴴWA of the field `source`, leaving pieces under `target/` for `gather`."""
+        self._operator.apply(pool, slice_index, workspace, source, target)
+
+    def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray:
+        """One block of what `apply` computed, as a new array."""
+        return self._operator.gather(workspace, target, block)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Gain, noise and the sum of all weights, once `prepare` has run.
+
+        Where the squared coil maps sum to 1, gain is a voxel's own block of AᴴWA, and noise the
+        covariance of AᴴW applied to unit white noise. Both are (component, component).
+        """
+        scan, basis = self._problem.scan, self._problem.basis.astype(np.complex128)
+        sums = self._problem.shared.get(WEIGHT_SUMS)[scan.shot_of_frame]
+        gain, noise = ((basis.conj().T * column) @ basis / prod(scan.matrix) for column in sums.T)
+        return gain, noise, float(sums[:, 0].sum())
+
+
+def _choose(problem: Problem) -> Operator:
+    """The fastest operator that fits the memory or, if none does, the one that needs least."""
+    if problem.scan.cartesian:
+        from coverblip_dist.pipelines.encode.cartesian import CartesianOperator
+
+        return CartesianOperator(problem)
+    direct = DirectOperator(problem)
+    if problem.rank > MOST_TOEPLITZ_RANK:
+        return direct
+    from coverblip_dist.pipelines.encode.toeplitz import ToeplitzOperator
+
+    toeplitz = ToeplitzOperator(problem)
+    return (
+        toeplitz
+        if toeplitz.least_bytes <= max(problem.memory_bytes, direct.least_bytes)
+        else direct
+    )
+
+
+def _weight_sums(scan: ScanStore, chunks: list[slice]) -> np.ndarray:
+    """(shot, 2): the sums of the weights and of their squares."""
+    sums = []
+    for shots in chunks:
+        weights = scan.weights(shots).astype(np.float64)
+        sums.append(np.stack([weights.sum(axis=1), np.square(weights).sum(axis=1)], axis=1))
+    return np.concatenate(sums)

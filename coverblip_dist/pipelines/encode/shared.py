@@ -1,0 +1,147 @@
+"""What the encoding's tasks share: the scan, the basis, and fields kept in blocks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from coverblip_dist.encoding.sampling import Frames
+from coverblip_dist.geometry import Blocks
+from coverblip_dist.runtime.memory import cached
+from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.stores.digests import digest
+from coverblip_dist.stores.scan import ScanStore, spans
+from coverblip_dist.stores.workspace import Workspace
+
+Value = TypeVar("Value")
+
+
+class Operator(Protocol):
+    """One way to apply AᴴWA. Its sizes are in bytes; `Encoding` explains the methods."""
+
+    kind: str
+    tasks: int
+    task_bytes: int
+    least_bytes: int
+    kernel_bytes: int
+    piece_bytes: int
+
+    def prepare(self, pool: Pool) -> None: ...
+
+    def apply(
+        self, pool: Pool, slice_index: int, workspace: Workspace, source: str, target: str
+    ) -> None: ...
+
+    def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A scan in the subspace of `basis` (frame, component), and the room that there is for it.
+
+    shared: what all slices share. tasks: how many tasks a stage should be cut into.
+    """
+
+    scan: ScanStore
+    basis: np.ndarray
+    blocks: Blocks
+    shared: Workspace
+    memory_bytes: int
+    tasks: int
+
+    @property
+    def rank(self) -> int:
+        return int(self.basis.shape[1])
+
+    @property
+    def image_bytes(self) -> int:
+        return 8 * prod(self.scan.matrix)
+
+    @property
+    def field_bytes(self) -> int:
+        return self.rank * self.image_bytes
+
+    @property
+    def block_bytes(self) -> int:
+        return 8 * self.rank * prod(self.blocks.shape(0))
+
+    @cached_property
+    def identity(self) -> str:
+        return digest([self.scan.identity, self.scan.folder.url, self.basis])
+
+    def kept(self, name: Any, load: Callable[[], Value], size_bytes: int = 0) -> Value:
+        """A value that this process keeps between tasks while memory allows."""
+        return cached(("encoding", self.identity, name), load, size_bytes)
+
+    def largest(self, most: int, task_bytes: Callable[[int], int]) -> int:
+        """The largest count up to `most` whose task fits the memory; 1 if none does.
+
+        Half the memory is preferred unless that makes the count tiny, so that two threads can
+        work at once.
+        """
+        half = largest_within(most, task_bytes, self.memory_bytes // 2)
+        whole = largest_within(most, task_bytes, self.memory_bytes)
+        fits_half = task_bytes(half) <= self.memory_bytes // 2
+        return half if fits_half and 4 * half >= whole else whole
+
+    def batches(self, frame_count: int, basis: np.ndarray) -> Iterator[tuple[slice, Frames]]:
+        """The scan in runs of at most `frame_count` frames."""
+        scan = self.scan
+        for frames in spans(scan.frames, frame_count):
+            shots, shot_of_frame = np.unique(scan.shot_of_frame[frames], return_inverse=True)
+            points = self._of_shots(scan.trajectory, shots, (scan.samples, len(scan.matrix)))
+            weights = self._of_shots(scan.weights, shots, (scan.samples,))
+            yield frames, Frames(points, weights, shot_of_frame, basis[frames])
+            del points, weights
+
+    def _of_shots(
+        self, read: Callable[[slice], np.ndarray], shots: np.ndarray, shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """Reads a chunk at a time, since a run of frames may use shots from anywhere."""
+        values = np.empty((len(shots), *shape), np.float32)
+        for chunk in spans(self.scan.shots, self.scan.shot_chunk):
+            first, last = np.searchsorted(shots, [chunk.start, chunk.stop])
+            if first < last:
+                values[first:last] = read(chunk)[shots[first:last] - chunk.start]
+        return values
+
+    def read_field(self, workspace: Workspace, name: str) -> np.ndarray:
+        """(*matrix, component)."""
+        field = np.empty((*self.scan.matrix, self.rank), np.complex64)
+        for block in range(len(self.blocks)):
+            field[self.blocks.span(block)] = workspace.get(f"{name}/{block}")
+        return field
+
+    def write_field(self, workspace: Workspace, name: str, field: np.ndarray) -> None:
+        for block in range(len(self.blocks)):
+            workspace.put(f"{name}/{block}", field[self.blocks.span(block)])
+
+
+def split(count: int, parts: int) -> list[slice]:
+    """`count` items in at most `parts` runs, whose lengths differ by at most one."""
+    parts = max(1, min(count, parts))
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def split_within(count: int, longest: int) -> list[slice]:
+    """`count` items in as few even runs as are no longer than `longest`."""
+    return split(count, -(-count // longest))
+
+
+def sum_pieces(workspace: Workspace, name: str, pieces: int, block: int) -> np.ndarray:
+    """One block of the sum of the fields `name/0`, `name/1` and so on, always in that order."""
+    total = workspace.get(f"{name}/0/{block}").copy()
+    for piece in range(1, pieces):
+        total += workspace.get(f"{name}/{piece}/{block}")
+    return total
+
+
+def largest_within(most: int, task_bytes: Callable[[int], int], limit_bytes: int) -> int:
+    """About the largest count up to `most` whose task fits the limit; 1 if none does."""
+    count = most
+    while count > 1 and task_bytes(count) > limit_bytes:
+        count = min(count - 1, int(0.9 * count))
+    return count

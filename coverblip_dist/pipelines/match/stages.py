@@ -1,0 +1,170 @@
+"""The stages of `match`: hand out the images, search, then mask and write the maps.
+
+Every stage leaves its blocks in the result's workspace, so a rerun goes on where it stopped and
+workers need no access to the images' file.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from coverblip_dist.formats.maps.images import Images, reading_bytes
+from coverblip_dist.geometry import Blocks
+from coverblip_dist.pipelines.match import maps
+from coverblip_dist.pipelines.match.matcher import Matcher
+from coverblip_dist.runtime.pool import Pool, progress
+from coverblip_dist.search.projection import Projection
+from coverblip_dist.search.refinement.deviation import residual_noise
+from coverblip_dist.sizes import GIB
+from coverblip_dist.stores.fields import fixed_values
+from coverblip_dist.stores.result import ResultStore
+from coverblip_dist.stores.workspace import Workspace
+
+Place = tuple[int, int]  # slice and block
+KEPT = ("atom", "signal", "pd", "parameters", "fit")
+# Noise in magnitude images has a positive mean, so it correlates well with any flat atom.
+MAGNITUDE_FIT = 0.98
+
+
+def hand_out(
+    images: Images,
+    basis: np.ndarray | None,
+    rank: int,
+    blocks: Blocks,
+    workspace: Workspace,
+    memory_bytes: int,
+) -> dict[str, bool]:
+    """Put the images' coefficients in the workspace; say if they are `real` and `magnitude`."""
+    if not workspace.has("images/kind"):
+        # Reading a slab of a column-major file passes over all of it, so slabs are kept thick.
+        block_bytes = reading_bytes(prod(blocks.shape(0)), rank)
+        together = max(1, min(memory_bytes // 2, GIB) // block_bytes)
+        slabs = Blocks(blocks.matrix, together * blocks.rows)
+        with progress("Reading images", images.slices * len(blocks)) as bar:
+            for slice_index, slab in np.ndindex(images.slices, len(slabs)):
+                rows = slabs.span(slab)
+                values = images.coefficients(slice_index, rows, basis, rank)
+                for count, block in enumerate(blocks.covering(rows)):
+                    voxels = values[count * blocks.rows :][: blocks.rows].reshape(-1, rank)
+                    workspace.put(f"images/{slice_index}/{block}", voxels, durable=True)
+                    bar.update()
+        workspace.note("images/kind", {"real": images.real, "magnitude": images.magnitude})
+    return dict(workspace.recall("images/kind"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Matching:
+    """What the tasks of one match share.
+
+    `equations` counts the real numbers in a voxel that the proton density leaves unexplained;
+    those that the parameters leave too give the noise level.
+    """
+
+    matcher: Matcher
+    result: ResultStore
+    workspace: Workspace
+    ranges: maps.Ranges
+    rank: int
+    epsilon: float
+    refine: bool
+    equations: int
+    with_deviation: bool
+    least_fit: float
+
+    def run(self, pool: Pool, basis: np.ndarray | None) -> dict[str, Any]:
+        """Write every map; return the result's distance_evaluations, warnings and examples."""
+        places = [(s, b) for s, b in np.ndindex(self.result.slices, len(self.result.blocks))]
+        voxels = prod(self.result.blocks.shape(0))
+        together = self._blocks_per_task(pool, len(places), voxels)
+        groups = [places[first : first + together] for first in range(0, len(places), together)]
+        task_bytes = search_bytes(self.matcher, together * voxels, self.rank)
+        found = pool.map(self._search, groups, label="Matching", task_bytes=task_bytes)
+        level = maps.foreground_level(histogram for histogram, _ in found)
+        evaluations, invalid = map(int, np.sum([counts for _, counts in found], axis=0))
+        summaries = pool.map(
+            partial(self._write, level),
+            places,
+            label="Writing maps",
+            task_bytes=voxels * (24 * self.rank + 200),
+        )
+        attributes = maps.result_attributes(summaries, basis, self.ranges)
+        if invalid:
+            attributes["warnings"].append(
+                f"{invalid} voxel(s) of the images hold NaN or infinity, and have no estimate."
+            )
+        return {**attributes, "distance_evaluations": evaluations}
+
+    def _blocks_per_task(self, pool: Pool, count: int, voxels: int) -> int:
+        """One, unless each task has to load the shards anew: then as many as memory holds."""
+        if self.matcher.fits:
+            return 1
+        room = (pool.memory_bytes - self.matcher.least_bytes) * pool.processes // pool.slots
+        together = -(-count // pool.slots)
+        while together > 1 and search_bytes(self.matcher, together * voxels, self.rank) > room:
+            together = -(-together // 2)
+        return together
+
+    def _search(self, places: Sequence[Place]) -> tuple[np.ndarray, np.ndarray]:
+        """Match the blocks not yet done; return the histogram and counts of all."""
+        waiting = [place for place in places if not self._found(place).has("tally")]
+        if waiting:
+            self._match(waiting)
+        tally = np.sum([self._found(place).get("tally") for place in places], axis=0)
+        return tally[2:], tally[:2]
+
+    def _match(self, places: Sequence[Place]) -> None:
+        voxels = np.concatenate([self._voxels(place) for place in places])
+        invalid = ~np.isfinite(voxels).all(axis=1)
+        voxels[invalid] = 0
+        given = [fixed_values(self.workspace, *place) or {} for place in places]
+        fixed = {column: np.concatenate([part[column] for part in given]) for column in given[0]}
+        found = self.matcher.project(
+            voxels,
+            epsilon=self.epsilon,
+            refine=self.refine,
+            fixed=fixed or None,
+            covariance=np.eye(self.rank) if self.with_deviation else None,
+        )
+        start = 0
+        for place in places:
+            part = slice(start, start + prod(self.result.blocks.shape(place[1])))
+            kept = self._found(place)
+            for name in self._kept_names():
+                kept.put(name, getattr(found, name)[part], durable=True)
+            counts = [found.evaluations if start == 0 else 0, invalid[part].sum()]
+            histogram = maps.level_histogram(maps.signal_sizes(found.signal[part]))
+            kept.put("tally", np.concatenate([counts, histogram]), durable=True)  # marks it done
+            start = part.stop
+
+    def _write(self, level: float, place: Place) -> maps.MapSummary:
+        kept, voxels = self._found(place), self._voxels(place)
+        found = Projection(**{name: kept.get(name) for name in self._kept_names()})  # type: ignore[arg-type]
+        fixed = fixed_values(self.workspace, *place)
+        mask = maps.foreground(maps.signal_sizes(found.signal), found.fit, level, self.least_fit)
+        if found.deviation is not None:
+            residuals = np.where(found.atom < 0, 0, maps.signal_sizes(voxels - found.signal))
+            freedom = self.equations - (found.deviation > 0).sum(axis=1)
+            noise = residual_noise(residuals, freedom, mask)
+            with np.errstate(invalid="ignore"):
+                found = found._replace(deviation=found.deviation * noise[:, None])
+        self.result.write_block(*place, maps.block_maps(found, self.ranges, mask))
+        blocks = self.result.blocks
+        return maps.summarise_block(found, voxels, mask, self.ranges, blocks, *place, fixed)
+
+    def _kept_names(self) -> tuple[str, ...]:
+        return (*KEPT, "deviation") if self.with_deviation else KEPT
+
+    def _voxels(self, place: Place) -> np.ndarray:
+        return self.workspace.get(f"images/{place[0]}/{place[1]}")
+
+    def _found(self, place: Place) -> Workspace:
+        return self.workspace.child(f"found/{place[0]}/{place[1]}")
+
+
+def search_bytes(matcher: Matcher, voxels: int, rank: int) -> int:
+    """The peak memory of a task that matches this many voxels."""
+    return matcher.task_bytes(voxels) + 16 * voxels * rank + 8 * rank**2

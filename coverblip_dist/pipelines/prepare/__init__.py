@@ -1,0 +1,1 @@
+"""From a raw or a simulated scan to a scan store."""

@@ -1,0 +1,179 @@
+"""Estimating a stored scan's coil maps, in tasks by slice, coil and slab.
+
+The workspace holds the central samples that all slices share (`centre/`), and for each slice
+its time course, its small coil images and its small maps.
+"""
+
+from functools import partial
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from coverblip_dist.encoding.calibration import sensitivities
+from coverblip_dist.encoding.calibration.density import density_bytes
+from coverblip_dist.encoding.fourier import Fourier
+from coverblip_dist.errors import InputError
+from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.runtime.steps import run_step
+from coverblip_dist.stores.scan import ScanStore, spans
+from coverblip_dist.stores.workspace import Workspace
+
+POOR_FIT = 0.1  # of the coil images' energy left unexplained
+MOST_SAMPLES = 1_500_000  # of the centre; more would add nothing to maps this smooth
+GIVE_MAPS = "give measured maps with --coil-maps"
+
+
+def estimate_coil_maps(scan: ScanStore, workspace: Workspace, pool: Pool) -> list[str]:
+    """Fill the store's coil maps from its k-space, and return any warnings."""
+    slabs = list(product(range(scan.slices), range(len(scan.map_blocks))))
+    slab_bytes = 24 * scan.coils * prod(scan.map_blocks.shape(0))
+    if scan.coils == 1:
+        run_step(pool, workspace, "Storing coil maps", partial(_write_ones, scan), slabs)
+        return []
+
+    centre = workspace.recall("centre/summary") or _find_centre(scan, workspace, pool)
+    radius = max(centre["filled"], sensitivities.SMALLEST_RADIUS)
+    small = sensitivities.small_matrix(scan.matrix, radius)
+    slices = range(scan.slices)
+    coil_chunks = list(product(slices, spans(scan.coils, scan.coil_chunk)))
+    read_bytes = 24 * scan.frame_chunk * scan.coil_chunk * scan.samples
+    centre_bytes = density_bytes(small, centre["samples"]) + 48 * centre["samples"]
+    image_bytes = read_bytes + centre_bytes + 16 * scan.coil_chunk * centre["samples"]
+    fit_bytes = (64 * scan.coils + 400) * prod(small)
+
+    step = partial(run_step, pool, workspace)
+    arguments = scan, workspace, radius
+    step("Time course", partial(_weigh, *arguments), slices, read_bytes + centre_bytes)
+    step("Coil images", partial(_image, *arguments), coil_chunks, image_bytes)
+    misfits = step("Coil maps", partial(_fit, scan, workspace), slices, fit_bytes)
+    step("Storing coil maps", partial(_write, scan, workspace), slabs, slab_bytes)
+
+    warnings = []
+    if centre["filled"] < sensitivities.SMALLEST_RADIUS:
+        warnings.append(
+            "All frames together do not fill the centre of k-space, so the estimated coil maps "
+            f"may be aliased; {GIVE_MAPS}."
+        )
+    if (misfit := float(np.median(misfits))) > POOR_FIT:
+        warnings.append(
+            f"The estimated coil maps leave {misfit:.0%} of the signal unexplained. Check the "
+            f"trajectory and the order of the frames, or {GIVE_MAPS}."
+        )
+    return warnings
+
+
+def _find_centre(scan: ScanStore, workspace: Workspace, pool: Pool) -> dict[str, int]:
+    """Keep the central samples: their points, and their places in the (shot, sample) table."""
+    chunks = spans(scan.shots, scan.shot_chunk)
+    task_bytes = 64 * scan.shot_chunk * scan.samples
+    select = partial(_select, scan, workspace)
+    count = sum(run_step(pool, workspace, "Central samples", select, chunks, task_bytes))
+    thin = partial(_thin, workspace, MOST_SAMPLES / max(1, count))
+    count = sum(run_step(pool, workspace, "Thinning samples", thin, chunks, task_bytes))
+    pool.require(96 * count, scan.folder, "the centre of k-space")
+    points, places = (
+        np.concatenate([workspace.get(f"thinned/{name}/{shots.start}") for shots in chunks])
+        for name in ("points", "places")
+    )
+    filled = sensitivities.filled_radius(scan.matrix, points)
+    inside = _within(points, max(filled, sensitivities.SMALLEST_RADIUS))
+    if not len(inside):
+        cause = "no sample lies near the centre of k-space, so coil maps cannot be estimated"
+        raise InputError("the trajectory", cause, f"check its unit and origin, or {GIVE_MAPS}")
+    workspace.put("centre/points", points.take(inside, axis=0))
+    workspace.put("centre/places", places[inside])
+    summary = {"filled": filled, "samples": len(inside)}
+    workspace.note("centre/summary", summary)
+    return summary
+
+
+def _within(points: np.ndarray, radius: float) -> np.ndarray:
+    return np.flatnonzero(np.einsum("sa,sa->s", points, points) < radius**2)
+
+
+def _select(scan: ScanStore, workspace: Workspace, shots: slice) -> int:
+    points = scan.trajectory(shots).reshape(-1, len(scan.matrix))
+    places = _within(points, sensitivities.largest_radius(scan.matrix))
+    places = places[scan.weights(shots).ravel()[places] > 0]
+    workspace.put(f"points/{shots.start}", points.take(places, axis=0))
+    workspace.put(f"places/{shots.start}", places + shots.start * scan.samples)
+    return len(places)
+
+
+def _thin(workspace: Workspace, share: float, shots: slice) -> int:
+    """Keep this share of the central samples, and all those that give the time course."""
+    points, places = (workspace.get(f"{name}/{shots.start}") for name in ("points", "places"))
+    kept = np.random.default_rng(shots.start).random(len(places)) < share
+    kept[_within(points, sensitivities.COURSE_RADIUS + sensitivities.OFF_CENTRE)] = True
+    workspace.put(f"thinned/points/{shots.start}", points[kept])
+    workspace.put(f"thinned/places/{shots.start}", places[kept])
+    return int(kept.sum())
+
+
+def _runs(scan: ScanStore, places: np.ndarray) -> list[slice]:
+    """For each frame, the run of sorted `places` that belongs to its shot."""
+    bounds = np.searchsorted(places, np.arange(scan.shots + 1) * scan.samples)
+    return [slice(bounds[shot], bounds[shot + 1]) for shot in scan.shot_of_frame]
+
+
+def _weigh(scan: ScanStore, workspace: Workspace, radius: int, slice_index: int) -> None:
+    points, places = workspace.get("centre/points"), workspace.get("centre/places")
+    shots = places // scan.samples
+    shares = sensitivities.centre_shares(points, shots, scan.shots)
+    course = np.ones(scan.frames, np.complex128)
+    if shares is not None:
+        centres = _centres(scan, slice_index, places[shares > 0], shares[shares > 0])
+        course = sensitivities.time_course(centres) if centres.any() else course
+    energies = np.bincount(scan.shot_of_frame, np.abs(course) ** 2)[shots]
+    weights = sensitivities.pooling_weights(scan.matrix, radius, points, energies, scan.cartesian)
+    workspace.put(f"course/{slice_index}", course.astype(np.complex64))
+    workspace.put(f"pooling/{slice_index}", weights)
+
+
+def _centres(
+    scan: ScanStore, slice_index: int, places: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """(frame, coil) k-space at its centre."""
+    runs, samples = _runs(scan, places), places % scan.samples
+    centres = np.empty((scan.frames, scan.coils), np.complex128)
+    blocks = product(spans(scan.frames, scan.frame_chunk), spans(scan.coils, scan.coil_chunk))
+    for frames, coils in blocks:
+        for frame, kspace in enumerate(scan.kspace(slice_index, frames, coils), frames.start):
+            centres[frame, coils] = kspace[:, samples[runs[frame]]] @ shares[runs[frame]]
+    return centres
+
+
+def _image(scan: ScanStore, workspace: Workspace, radius: int, task: tuple[int, slice]) -> None:
+    slice_index, coils = task
+    places, course = workspace.get("centre/places"), workspace.get(f"course/{slice_index}").conj()
+    runs, samples = _runs(scan, places), places % scan.samples
+    pooled = np.zeros((coils.stop - coils.start, len(places)), np.complex64)
+    for frames in spans(scan.frames, scan.frame_chunk):
+        for frame, kspace in enumerate(scan.kspace(slice_index, frames, coils), frames.start):
+            pooled[:, runs[frame]] += course[frame] * kspace.take(samples[runs[frame]], axis=1)
+    pooled *= workspace.get(f"pooling/{slice_index}")
+    small = sensitivities.small_matrix(scan.matrix, radius)
+    images = Fourier(small, workspace.get("centre/points")).adjoint(pooled)
+    workspace.put(f"images/{slice_index}-{coils.start}", images)
+
+
+def _fit(scan: ScanStore, workspace: Workspace, slice_index: int) -> float:
+    starts = range(0, scan.coils, scan.coil_chunk)
+    images = np.concatenate([workspace.get(f"images/{slice_index}-{start}") for start in starts])
+    maps, misfit = sensitivities.fit_maps(images)
+    workspace.put(f"small-maps/{slice_index}", maps)
+    return misfit
+
+
+def _write(scan: ScanStore, workspace: Workspace, task: tuple[int, int]) -> None:
+    slice_index, block = task
+    rows = scan.map_blocks.span(block)
+    maps = sensitivities.enlarge(workspace.get(f"small-maps/{slice_index}"), scan.matrix, rows)
+    scan.write_coil_maps(slice_index, maps, rows=rows)
+
+
+def _write_ones(scan: ScanStore, task: tuple[int, int]) -> None:
+    slice_index, block = task
+    ones = np.ones((1, *scan.map_blocks.shape(block)), np.complex64)
+    scan.write_coil_maps(slice_index, ones, rows=scan.map_blocks.span(block))

@@ -1,0 +1,161 @@
+"""How a reconstruction fits its machines, decided before any of its work."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.geometry import Blocks
+from coverblip_dist.pipelines.encode.encoding import Encoding
+from coverblip_dist.pipelines.match.matcher import Matcher
+from coverblip_dist.pipelines.reconstruct.iteration import block_task_bytes
+from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.sizes import format_size
+from coverblip_dist.solver.rank import Survey
+from coverblip_dist.solver.settings import SEARCH_OF_METHOD, Settings
+from coverblip_dist.stores.dictionary import DictionaryStore
+from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.scan import ScanStore, spans
+from coverblip_dist.stores.workspace import Workspace
+
+# b, three iterates with their products, and one image in passing.
+HELD_FIELDS = 8
+DURABLE_FIELDS = 4
+MAP_BYTES = 48  # per voxel
+SURVEYED_CHUNKS = 4
+SURVEYED_SAMPLES = 2**16  # per chunk and coil
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The operators of a run, and where its images live.
+
+    Attributes:
+        by_slice: whether each slice is solved whole by one task. Otherwise each iteration is
+            spread over the pool.
+        held_bytes: the memory for one slice's images; 0 if they live in the result's scratch.
+        task_bytes: the peak of any one task within an iteration.
+    """
+
+    blocks: Blocks
+    matcher: Matcher
+    encoding: Encoding
+    by_slice: bool
+    held_bytes: int
+    task_bytes: int
+    scratch_bytes: int
+
+    @classmethod
+    def make(
+        cls,
+        scan: ScanStore,
+        dictionary: DictionaryStore,
+        rank: int,
+        settings: Settings,
+        restricted: bool,
+        shared: Workspace,
+        pool: Pool,
+    ) -> Self:
+        """Plan for `pool`, or refuse what cannot fit its memory.
+
+        `restricted` says that measured maps fix some parameters.
+        """
+        blocks, basis = Blocks.cut(scan.matrix, rank), dictionary.basis(rank)
+        matcher = Matcher(
+            dictionary,
+            rank,
+            method=SEARCH_OF_METHOD[settings.method],
+            real_pd=settings.pd == "real",
+            restricted=restricted,
+            memory_bytes=pool.memory_bytes // 2,
+        )
+        search_bytes = block_task_bytes(blocks, matcher)
+        field_bytes = 8 * rank * prod(scan.matrix)
+
+        # The cache can drop the dictionary to make room for an operator's task, at some cost.
+        operator_bytes = max(1, pool.memory_bytes - matcher.least_bytes)
+        encoding = Encoding(scan, basis, blocks, shared, operator_bytes, pool.slots)
+        least_bytes = max(matcher.least_bytes + search_bytes, encoding.least_bytes)
+        what = f"a reconstruction at rank {rank} with {dictionary.atoms} atoms"
+        pool.require(least_bytes, scan.folder, what)
+
+        side_by_side = -(-pool.slots // pool.processes)
+        by_slice = scan.slices > 1 and 2 * scan.slices >= pool.slots
+        solves = side_by_side if by_slice else 1
+        held_bytes = HELD_FIELDS * field_bytes + encoding.piece_bytes
+        spare_bytes = pool.memory_bytes - matcher.least_bytes - solves * held_bytes
+        task_bytes = max(search_bytes, encoding.least_bytes)
+        fits = spare_bytes >= side_by_side * task_bytes + encoding.describe()["kernel_bytes"]
+        if not fits:
+            by_slice, held_bytes = False, 0
+        elif not (by_slice or pool.in_process):
+            held_bytes = 0
+        fields = DURABLE_FIELDS if held_bytes else HELD_FIELDS
+        slice_bytes = fields * field_bytes + (0 if held_bytes else encoding.piece_bytes)
+        scratch_bytes = (min(scan.slices, pool.slots) if by_slice else 1) * slice_bytes
+        scratch_bytes += encoding.describe()["kernel_bytes"]
+        return cls(blocks, matcher, encoding, by_slice, held_bytes, task_bytes, scratch_bytes)
+
+    @contextmanager
+    def preloading(self, pool: Pool) -> Iterator[None]:
+        """Load the tree meanwhile, if there is room: set-up often leaves a thread idle."""
+        with ThreadPoolExecutor(1) as spare:
+            if pool.in_process and pool.slots > 1 and self.held_bytes and self.matcher.fits:
+                # A failure here is met again, and reported, by the first real search.
+                spare.submit(self.matcher.project, np.ones((1, self.matcher.rank)), epsilon=1.0)
+            yield
+
+    def require_disk(self, target: Folder, slices: int) -> None:
+        needed_bytes = self.scratch_bytes + MAP_BYTES * slices * prod(self.blocks.matrix)
+        free_bytes = target.free_bytes()
+        if free_bytes is not None and needed_bytes > free_bytes:
+            sizes = format_size(needed_bytes), format_size(free_bytes)
+            cause = "the run needs {} of disk, but {} is free".format(*sizes)
+            raise InputError(target, cause, "make room, or choose another place")
+
+    def describe(self) -> dict[str, Any]:
+        """The plan, for people to read."""
+        operator = self.encoding.describe()
+        return {
+            "rank": self.matcher.rank,
+            "spread": "by slice" if self.by_slice else "within each iteration",
+            "blocks": len(self.blocks),
+            "block_shape": list(self.blocks.shape(0)),
+            "operator": operator["operator"],
+            "operator_tasks": operator["tasks"],
+            "kernel_bytes": operator["kernel_bytes"],
+            "dictionary_bytes": self.matcher.least_bytes,
+            "dictionary_stays_loaded": bool(self.matcher.fits),
+            "task_bytes": self.task_bytes,
+            "images_in_memory_bytes": self.held_bytes,
+            "scratch_bytes": self.scratch_bytes,
+        }
+
+
+def survey_scan(scan: ScanStore, pool: Pool) -> Survey:
+    """A survey of a few frames, spread over the middle slice's train."""
+    chunks = spans(scan.frames, scan.frame_chunk)
+    picks = np.unique(np.linspace(0, len(chunks) - 1, SURVEYED_CHUNKS).round().astype(int))
+    task_bytes = scan.frame_chunk * scan.samples * (24 * scan.coils + 64)
+    sums = pool.map(partial(_survey, scan), [chunks[pick] for pick in picks], task_bytes=task_bytes)
+    return Survey.combined(sums)
+
+
+def _survey(scan: ScanStore, frames: slice) -> Survey:
+    every = -(-(frames.stop - frames.start) * scan.samples // SURVEYED_SAMPLES)
+    kspace = scan.kspace(scan.slices // 2, frames)[::every]
+    shots = scan.shot_of_frame[frames][::every]
+    points = np.empty((len(shots), scan.samples, len(scan.matrix)), np.float32)
+    weights = np.empty((len(shots), scan.samples), np.float32)
+    for chunk in spans(scan.shots, scan.shot_chunk):
+        inside = (chunk.start <= shots) & (shots < chunk.stop)
+        if inside.any():
+            points[inside] = scan.trajectory(chunk)[shots[inside] - chunk.start]
+            weights[inside] = scan.weights(chunk)[shots[inside] - chunk.start]
+    return Survey.of(kspace, points / np.array(scan.matrix, np.float32), weights)

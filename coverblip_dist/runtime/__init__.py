@@ -1,0 +1,1 @@
+"""Pools, workers and memory accounts. Nothing here knows of MRI."""

@@ -1,0 +1,140 @@
+"""Running a list of tasks: in this thread, on Dask's threads, or on Dask workers."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.runtime.memory import reserved
+from coverblip_dist.sizes import MIB, format_size
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+LIBRARY_BYTES = 330 * MIB  # Python with numba, SciPy, Zarr and Dask loaded
+USABLE_SHARE = 0.9
+
+
+class Pool:
+    """Runs tasks one by one in the calling thread, as a task's own inner stages must.
+
+    slots: tasks that can run at once. processes: how many processes share them.
+    memory_bytes: what the tasks and the cache of one process may use together.
+    in_process: whether tasks share the caller's memory.
+    """
+
+    slots = 1
+    processes = 1
+    in_process = True
+
+    def __init__(self, memory_bytes: int = 2**32) -> None:
+        self.memory_bytes = memory_bytes
+
+    def map(
+        self,
+        function: Callable[[Item], Outcome],
+        items: Iterable[Item],
+        *,
+        label: str | None = None,
+        task_bytes: int = 0,
+    ) -> list[Outcome]:
+        """`function` of each item, in order. A label shows progress once the work is slow.
+
+        `task_bytes` is a task's peak memory apart from `cached` values; a process runs only as
+        many at once as fit. A task may run twice, so it must not change its own inputs.
+        """
+        items = list(items)
+        with progress(label, len(items)) as bar:
+            return self._run(function, items, task_bytes, bar.update) if items else []
+
+    def require(self, needed_bytes: int, source: object, what: str) -> None:
+        """Refuse work of which one process would have to hold more than its limit allows."""
+        if needed_bytes > self.memory_bytes:
+            enough = format_size(1.02 * (needed_bytes + LIBRARY_BYTES) / USABLE_SHARE)
+            limit = format_size((self.memory_bytes + LIBRARY_BYTES) / USABLE_SHARE)
+            cause = f"{what} does not fit the memory limit of {limit} per process"
+            raise InputError(source, cause, f"--memory-limit {enough} would do")
+
+    @contextmanager
+    def holding(self, held_bytes: int) -> Iterator[None]:
+        """Leave room for arrays that the caller keeps in this process."""
+        self.memory_bytes -= held_bytes
+        try:
+            yield
+        finally:
+            self.memory_bytes += held_bytes
+
+    def _run(
+        self, function: Callable[[Any], Any], items: list[Any], task_bytes: int, tick: Any
+    ) -> list[Any]:
+        outcomes = []
+        for item in items:
+            outcomes.append(function(item))
+            _leave_with_the_worker()
+            tick()
+        return outcomes
+
+
+class ThreadPool(Pool):
+    """Dask's threaded scheduler: no server, no ports, and arrays are shared without copies."""
+
+    def __init__(self, threads: ThreadPoolExecutor, slots: int, memory_bytes: int) -> None:
+        super().__init__(memory_bytes)
+        self.slots, self._threads = slots, threads
+
+    def _run(
+        self, function: Callable[[Any], Any], items: list[Any], task_bytes: int, tick: Any
+    ) -> list[Any]:
+        from dask.threaded import get
+
+        def task(item: Any) -> Any:
+            outcome = run_task(function, task_bytes, self.memory_bytes, item)
+            tick()
+            return outcome
+
+        graph = {("task", index): (partial(task, item),) for index, item in enumerate(items)}
+        return list(get(graph, list(graph), pool=self._threads))
+
+
+def _leave_with_the_worker() -> None:
+    """Give up a long task whose worker is retiring: Dask is starting it again on another."""
+    dask = sys.modules.get("distributed")
+    with suppress(ValueError):  # this is not a worker
+        if dask and dask.get_worker().status.name.startswith("clos"):
+            raise dask.Reschedule
+
+
+def run_task(function: Callable[[Any], Any], task_bytes: int, budget_bytes: int, item: Any) -> Any:
+    with reserved(task_bytes, budget_bytes):
+        return function(item)
+
+
+def progress(label: str | None, total: int | None) -> Any:
+    """A progress bar on standard error that appears after two seconds; none without a label."""
+    interval_s = 0.2 if sys.stderr is not None and sys.stderr.isatty() else 15
+    return tqdm(
+        desc=label, total=total, disable=not label, delay=2, mininterval=interval_s, leave=False
+    )
+
+
+def usable_bytes(limit_bytes: int) -> int:
+    """What is left for arrays under a process's memory limit."""
+    return int(USABLE_SHARE * limit_bytes) - LIBRARY_BYTES
+
+
+@cache
+def machine_bytes() -> int:
+    """The memory that a run may take without being told: most of the machine or container."""
+    import psutil
+
+    total = psutil.virtual_memory().total
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            total = min(total, int(Path(limit).read_text()))
+    return int(0.8 * total)

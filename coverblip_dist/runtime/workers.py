@@ -1,0 +1,173 @@
+"""Dask worker processes: started on this machine, or reached through a running scheduler."""
+
+import logging
+import os
+import signal
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
+from typing import Any
+
+import dask
+from distributed import Client, KilledWorker, LocalCluster, as_completed
+from distributed.comm import CommClosedError
+from threadpoolctl import threadpool_limits
+
+from coverblip_dist.errors import RESUME, DamagedError, InputError, RunError
+from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.memory import tune_allocator
+from coverblip_dist.runtime.pool import Pool, machine_bytes, run_task, usable_bytes
+from coverblip_dist.version import __version__
+
+log = logging.getLogger(__name__)
+
+# Tasks hold no results that could be spilled, and a paused worker would never wake.
+WORKER_SETTINGS = {
+    "distributed.worker.memory.target": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.terminate": 1.0,
+    "distributed.worker.profile.enabled": False,
+    "distributed.scheduler.allowed-failures": 5,
+}
+
+
+class WorkerPool(Pool):
+    in_process = False
+
+    def __init__(self, client: Client, limit_bytes: int | None) -> None:
+        workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+        limits = [*client.run(_working_limit, on_error="ignore").values(), limit_bytes]
+        super().__init__(usable_bytes(min(filter(None, limits), default=machine_bytes())))
+        self.processes = max(1, len(workers))
+        self.slots = max(1, sum(worker["nthreads"] for worker in workers))
+        self._client = client
+
+    def _run(
+        self, function: Callable[[Any], Any], items: list[Any], task_bytes: int, tick: Any
+    ) -> list[Any]:
+        task = partial(_on_worker, __version__, function, task_bytes, self.memory_bytes)
+        name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
+        try:
+            # Wrapped, or Dask would take tuples and strings among the items for tasks and keys.
+            calls = [partial(task, item) for item in items]
+            futures = [self._client.submit(call, key=_key(name), pure=False) for call in calls]
+            try:
+                # Collected as they come, so that a worker's death loses no finished task.
+                outcomes = {}
+                # Not `with_results`, which waits for ever once fetching a result has failed.
+                for batch in as_completed(futures, loop=self._client.loop).batches():
+                    for future, outcome in zip(batch, self._client.gather(batch), strict=True):
+                        outcomes[future.key] = outcome
+                        future.release()
+                        tick()
+            except BaseException:
+                if self._client.status == "running":
+                    self._client.cancel(futures)
+                raise
+        except KilledWorker:
+            raise RunError(
+                f"Workers kept dying in the task '{name}'. If they ran out of memory, give them "
+                f"more, or state their real limit with --memory-limit. {RESUME}"
+            ) from None
+        except (CancelledError, CommClosedError):
+            raise RunError(f"The connection to the Dask scheduler was lost. {RESUME}") from None
+        except DamagedError as error:
+            self._require_shared(error.source)
+            raise
+        return [outcomes[future.key] for future in futures]
+
+    def _require_shared(self, path: str) -> None:
+        """What a worker calls missing may just be on a disk that it does not have."""
+        if os.path.exists(path) and not all(self._client.run(os.path.exists, path).values()):
+            raise RunError(
+                f"A worker does not see {path}. Keep the stores on a disk that all machines "
+                "mount at the same path, or on S3."
+            ) from None
+
+
+def _working_limit(dask_worker: Any) -> int:
+    """A worker's memory limit, or where it would pause, never to wake; 0 if it has none."""
+    memory = dask_worker.memory_manager
+    return int((memory.memory_limit or 0) * (memory.memory_pause_fraction or 1))
+
+
+def dask_setup(_worker: Any) -> None:
+    """Dask calls this in each local worker. Ctrl-C reaches them too, but is the driver's matter."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _key(name: str) -> str:
+    return f"{name}-{uuid.uuid4().hex}"
+
+
+def _on_worker(
+    version: str, function: Callable[[Any], Any], task_bytes: int, budget_bytes: int, item: Any
+) -> Any:
+    if version != __version__:
+        raise RunError(
+            f"A worker has coverblip-dist {__version__} and the driver {version}. "
+            "Install the same release on all machines."
+        )
+    _prepare_process()
+    return run_task(function, task_bytes, budget_bytes, item)
+
+
+@cache
+def _prepare_process() -> None:
+    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be limited)
+
+    threadpool_limits(1)
+    tune_allocator()
+
+
+@contextmanager
+def connect_workers(cluster: Cluster, threads: int, limit_bytes: int | None) -> Iterator[Pool]:
+    with ExitStack() as stack:
+        if cluster.scheduler:
+            client = stack.enter_context(_reach(cluster.scheduler))
+            _wait_for_a_worker(client)
+        else:
+            stack.enter_context(dask.config.set(WORKER_SETTINGS))
+            local = LocalCluster(
+                n_workers=cluster.workers,
+                threads_per_worker=threads,
+                memory_limit=limit_bytes or machine_bytes() // (cluster.workers or 1),
+                preload=[__name__],
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address=None,
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(local)
+            client = stack.enter_context(Client(local, set_as_default=False))
+        yield WorkerPool(client, limit_bytes)
+
+
+class _Client(Client):
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except BaseException:
+            self.close()  # left half open, it would hold up the exit and print a traceback
+            raise
+
+
+def _reach(address: str) -> Client:
+    try:
+        return _Client(address, set_as_default=False, timeout=20)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        remedy = "check the address, that the scheduler runs, and for tls:// the certificates"
+        raise InputError(address, f"no Dask scheduler answers ({error})", remedy) from None
+
+
+def _wait_for_a_worker(client: Client) -> None:
+    """Queued jobs may take hours to start, so there is no time limit."""
+    if not client.nthreads():
+        log.info("Waiting for the first worker to join the scheduler")
+        while not client.nthreads():
+            time.sleep(0.2)

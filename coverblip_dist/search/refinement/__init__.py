@@ -1,0 +1,1 @@
+"""Values between the grid's points."""

@@ -1,0 +1,214 @@
+"""The encoding on stores and pools, against direct Fourier sums."""
+
+import numpy as np
+import pytest
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.geometry import Blocks
+from coverblip_dist.pipelines.encode import encoding
+from coverblip_dist.pipelines.encode.cartesian import CartesianOperator
+from coverblip_dist.pipelines.encode.direct import DirectOperator
+from coverblip_dist.pipelines.encode.encoding import Encoding
+from coverblip_dist.pipelines.encode.toeplitz import ToeplitzOperator
+from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.connect import connect
+from coverblip_dist.runtime.pool import Pool, usable_bytes
+from coverblip_dist.sizes import GIB
+from coverblip_dist.stores import scan as scan_store
+from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.scan import ScanStore
+from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.writer import writing
+from tests.support.fourier_sums import difference, noise, small_scan
+
+
+class Run:
+    """A small scan with its store, encoding and workspace."""
+
+    def __init__(self, scan, folder, memory_bytes=GIB, pool=None, slots=1, store=None):
+        self.pool = pool or Pool()
+        self.store = store or scan.store(folder / "scan.zarr")
+        self.blocks = Blocks(scan.matrix, 4)
+        self.workspace = Workspace(Folder.at(folder / "work"), in_memory=self.pool.in_process)
+        self.encoding = Encoding(
+            self.store, scan.basis, self.blocks, self.workspace, memory_bytes, slots
+        )
+        self.encoding.prepare(self.pool)
+
+    def normal(self, field, slice_index=0):
+        blocks = range(len(self.blocks))
+        for block in blocks:
+            self.workspace.put(f"x/{block}", field[self.blocks.span(block)])
+        self.encoding.apply(self.pool, slice_index, self.workspace, "x", "h")
+        return np.concatenate([self.encoding.gather(self.workspace, "h", b) for b in blocks])
+
+    def back_projection(self, slice_index=0):
+        energy = self.encoding.back_project(self.pool, slice_index, self.workspace, "b")
+        durable = Workspace(self.workspace.folder)
+        return np.concatenate([durable.get(f"b/{b}") for b in range(len(self.blocks))]), energy
+
+
+def assert_matches_fourier_sums(run, scan):
+    tolerance = 2e-6 if run.store.cartesian else 3e-4
+    first, second = noise(np.random.default_rng(1), 2, *scan.matrix, scan.basis.shape[1])
+    assert difference(run.normal(second, 1), scan.normal(second, 1)) < tolerance
+    product = run.normal(first)
+    assert difference(product, scan.normal(first)) < tolerance
+    asymmetry = np.vdot(second, product) - np.vdot(run.normal(second), first)
+    assert abs(asymmetry) < 2e-6 * np.linalg.norm(second) * np.linalg.norm(product)
+
+    found, energy = run.back_projection(1)
+    assert difference(found, scan.adjoint(scan.kspace[1], 1)) < tolerance
+    weights = scan.weights[scan.shot_of_frame, None]
+    assert energy == pytest.approx((weights * np.abs(scan.kspace[1].astype(complex)) ** 2).sum())
+
+
+def use(monkeypatch, operator):
+    monkeypatch.setattr(encoding, "_choose", operator)
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Stores of several chunks along every axis."""
+    for name in ("FRAME_BLOCK", "SMALL_CHUNK", "TRAJECTORY_CHUNK", "MAP_CHUNK"):
+        monkeypatch.setattr(scan_store, f"{name}_BYTES", 4000 if name == "FRAME_BLOCK" else 1000)
+
+
+@pytest.mark.parametrize("operator", [ToeplitzOperator, DirectOperator])
+@pytest.mark.parametrize(
+    ("matrix", "options"),
+    [
+        ((15, 18), {}),
+        ((21, 10), {"basis": "real", "coils": 1, "rank": 4}),
+        ((13, 37), {"rank": 1}),
+        ((9, 6, 11), {"coils": 5, "rank": 2}),
+        ((6, 17, 5), {"basis": "real", "shots": 9}),
+        ((67, 3, 4), {"coils": 1}),
+        ((5, 4, 1), {}),
+        ((11, 8), {"basis": "identity", "frames": 11, "coils": 2}),
+    ],
+)
+def test_any_trajectory(tmp_path, monkeypatch, operator, matrix, options):
+    use(monkeypatch, operator)
+    scan = small_scan(matrix, **options)
+    assert_matches_fourier_sums(Run(scan, tmp_path), scan)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "pattern", "options"),
+    [
+        ((15, 18), "grid", {}),
+        ((7, 6, 5), "grid", {"coils": 1}),
+        ((7, 6), "grid", {"basis": "identity"}),
+        ((15, 18), 0, {"basis": "real"}),
+        ((15, 18), 1, {"basis": "identity", "coils": 1}),
+        ((9, 6, 11), 1, {}),
+    ],
+)
+def test_any_cartesian_pattern(tmp_path, matrix, pattern, options):
+    scan = small_scan(matrix, pattern, **options)
+    run = Run(scan, tmp_path)
+    assert run.encoding.describe()["operator"] == "Cartesian FFT"
+    assert_matches_fourier_sums(run, scan)
+
+
+@pytest.mark.parametrize(("memory_bytes", "slots"), [(1, 1), (GIB, 13)])
+@pytest.mark.parametrize(
+    ("operator", "matrix", "pattern"),
+    [
+        (ToeplitzOperator, (15, 18), "anywhere"),
+        (ToeplitzOperator, (9, 6, 11), "anywhere"),
+        (DirectOperator, (9, 6, 11), "anywhere"),
+        (CartesianOperator, (15, 18), "grid"),
+        (CartesianOperator, (15, 18), 0),
+        (CartesianOperator, (9, 6, 11), 2),
+    ],
+)
+@pytest.mark.usefixtures("small_chunks")
+def test_every_split(tmp_path, monkeypatch, operator, matrix, pattern, memory_bytes, slots):
+    """No memory cuts frames, shots, coils and components as finely as they go."""
+    use(monkeypatch, operator)
+    scan = small_scan(matrix, pattern, coils=5, shots=5)
+    assert_matches_fourier_sums(Run(scan, tmp_path, memory_bytes, slots=slots), scan)
+
+
+def test_coils_that_do_not_divide_into_the_groups_that_fit(tmp_path):
+    scan = small_scan((9, 26, 31), coils=5, rank=2)
+    run = Run(scan, tmp_path)
+    run.encoding._operator._coils_at_once = 2
+    assert_matches_fourier_sums(run, scan)
+
+
+def test_high_ranks_use_no_kernel(tmp_path):
+    scan = small_scan((11, 8), basis="identity", frames=40, coils=2)
+    run = Run(scan, tmp_path)
+    assert run.encoding.describe()["operator"] == "direct NUFFT"
+    assert_matches_fourier_sums(run, scan)
+
+
+def test_a_pattern_beyond_the_memory_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"sampling pattern.*would do"):
+        Run(small_scan((15, 18), "grid"), tmp_path, pool=Pool(2**15))
+
+
+def test_workers_agree_with_one_thread(tmp_path):
+    """To rounding, which undoing the window magnifies: two compilations can differ in bits."""
+    scans = [small_scan((9, 6, 11)), small_scan((15, 18), 0)]
+    with connect(Cluster(workers=2, threads_per_worker=1)) as pool:
+        for index, scan in enumerate(scans):
+            alone = Run(scan, tmp_path / f"alone-{index}")
+            spread = Run(scan, tmp_path / f"spread-{index}", pool=pool, slots=2, store=alone.store)
+            field = noise(np.random.default_rng(1), *scan.matrix, 3)
+            assert difference(spread.normal(field), alone.normal(field)) < 3e-5
+            assert difference(spread.back_projection()[0], alone.back_projection()[0]) < 3e-5
+
+
+def test_an_interrupted_kernel_is_finished_not_begun_again(tmp_path, monkeypatch):
+    scan, made = small_scan((9, 6, 11)), []
+    store, spread = scan.store(tmp_path / "scan.zarr"), ToeplitzOperator._spread
+
+    def fails_once(self, pairs):
+        if len(made) == 3:
+            made.append(None)
+            raise KeyboardInterrupt
+        spread(self, pairs)
+        made.extend(pairs)
+
+    monkeypatch.setattr(ToeplitzOperator, "_spread", fails_once)
+    with pytest.raises(KeyboardInterrupt):
+        Run(scan, tmp_path, store=store)
+    assert_matches_fourier_sums(Run(scan, tmp_path, store=store), scan)
+    assert made == [0, 1, 2, None, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("size", "samples", "rank", "limit_gib", "operator"),
+    [
+        (64, 4664, 6, 1, "Toeplitz"),
+        (128, 18656, 6, 2, "Toeplitz"),
+        (256, 37312, 5, 4, "Toeplitz"),
+        (128, 18656, 20, 2, "direct NUFFT"),
+    ],
+)
+def test_volumes_are_planned_within_the_limit(tmp_path, size, samples, rank, limit_gib, operator):
+    matrix, memory_bytes = (size,) * 3, usable_bytes(limit_gib * GIB)
+    basis = np.random.default_rng(0).standard_normal((500, rank))
+    with writing(ScanStore, tmp_path / "scan.zarr", {}) as writer:
+        sizes = {"matrix": matrix, "slices": 1, "coils": 8, "samples": samples}
+        writer.store.declare(**sizes, shot_of_frame=np.arange(500), cartesian=False)
+        workspace = Workspace(writer.store.scratch)
+        plan = Encoding(writer.store, basis, Blocks.cut(matrix, rank), workspace, memory_bytes)
+    assert plan.describe()["operator"] == operator
+    assert plan.least_bytes <= memory_bytes
+
+
+def test_moments_are_a_voxels_gain_and_noise(tmp_path):
+    scan = small_scan((7, 6))
+    scan.coil_maps /= np.linalg.norm(scan.coil_maps, axis=1, keepdims=True)
+    gain, covariance, weight_sum = Run(scan, tmp_path).encoding.moments()
+    assert weight_sum == pytest.approx(scan.weights[scan.shot_of_frame].sum())
+    field = np.zeros((7, 6, 3), complex)
+    field[2, 3] = [1, 2j, -0.5]
+    assert np.allclose(scan.normal(field)[2, 3], gain @ field[2, 3], rtol=1e-5)
+    scan.weights **= 2
+    assert np.allclose(scan.normal(field)[2, 3], covariance @ field[2, 3], rtol=1e-5)
