@@ -1,34 +1,15 @@
 """`coverblip import`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
 
+from coverblip_dist.cli.options.declared import flags_of
 from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
-from coverblip_dist.cli.options.scan import scan_options
+from coverblip_dist.formats.raw.options import ScanOptions
+from coverblip_dist.pipelines.prepare.options import Preparation
 
-_PREPARATION = (
-    click.option(
-        "--virtual-coils",
-        type=int,
-        metavar="N",
-        help="Compress to N coils. [default: 99 % of the signal, at least 8]",
-    ),
-    click.option("--whiten/--no-whiten", default=True, help="Use the noise scan. [default: on]"),
-    click.option(
-        "--decouple/--no-decouple",
-        default=True,
-        help="Cut a stack of spirals with full kz sampling into slices. [default: on]",
-    ),
-)
-
-
-def import_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add all options of `import_scan`, which reach the command as keywords."""
-    for option in reversed(_PREPARATION):
-        command = option(command)
-    return scan_options(command)
+import_options = flags_of(ScanOptions, Preparation)
 
 
 @click.command("import")

@@ -10,7 +10,8 @@ from typing import Any
 
 from coverblip_dist.errors import InputError, RunError, without_credentials
 from coverblip_dist.formats.batches import Entry, read_batch, summary_csv
-from coverblip_dist.formats.raw.raw_scan import ScanOptions
+from coverblip_dist.formats.raw.options import ScanOptions
+from coverblip_dist.inputs import DictionarySource, OptionValue
 from coverblip_dist.jobs.dictionary import dictionary as make_dictionary
 from coverblip_dist.jobs.reconstruct import Request
 from coverblip_dist.jobs.result import Result
@@ -34,12 +35,12 @@ OPTIONS = (
 
 def batch(
     table: Location,
-    dictionary: Any,
+    dictionary: DictionarySource,
     folder: Location,
     *,
     cluster: Cluster | None = None,
     overwrite: bool = False,
-    **options: Any,
+    **options: OptionValue,
 ) -> dict[str, Result]:
     """Reconstruct every scan in a table, and return the results by name.
 

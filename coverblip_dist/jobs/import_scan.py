@@ -10,8 +10,9 @@ from typing import Any
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import split_name
-from coverblip_dist.formats.raw.raw_scan import ScanOptions
+from coverblip_dist.formats.raw.options import ScanOptions
 from coverblip_dist.formats.raw.scans import open_scan, scan_files
+from coverblip_dist.inputs import ArraySource, OptionValue, ScanSource
 from coverblip_dist.pipelines.prepare.scan import Preparation, prepare
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
@@ -23,19 +24,20 @@ from coverblip_dist.stores.scan import ScanStore
 from coverblip_dist.stores.writer import writing
 
 log = logging.getLogger(__name__)
+FIRST_SETTINGS = ("virtual_coils", "whiten", "decouple")
 
 
 def import_scan(
-    source: Any,
+    source: ScanSource,
     target: Location,
     *,
-    coil_maps: Any = None,
+    coil_maps: ArraySource | None = None,
     virtual_coils: int | None = None,
     whiten: bool = True,
     decouple: bool = True,
     cluster: Cluster | None = None,
     overwrite: bool = False,
-    **reading: Any,
+    **reading: OptionValue,
 ) -> str:
     """Store raw data ready for reconstruction, and return the store's location.
 
@@ -47,14 +49,13 @@ def import_scan(
         signal, and at least 8.
     whiten: whiten the coils' noise, if there is a noise scan.
     decouple: cut a stack of spirals or stars that samples every kz into slices.
-    reading: how to read the file, named like the command's flags: `noise`, `trajectory`,
-        `trajectory_unit`, `rotation_deg`, `frames`, `frame_counter`, `axes`, `matrix`,
-        `fov_mm`, `conjugate`.
+    reading: how to read the file, named like the other flags of `coverblip import`:
+        `trajectory_unit` for `--trajectory-unit`, and so on. docs/scans.md explains them.
     """
     if is_store(source):
         raise InputError(source, "is a store, not a raw file", "give it to reconstruct as it is")
-    options = ScanOptions(coil_maps=coil_maps, **reading)
-    settings = Preparation(virtual_coils=virtual_coils, whiten=whiten, decouple=decouple)
+    named = {"coil_maps": coil_maps, "virtual_coils": virtual_coils}
+    options, settings = _split({**named, "whiten": whiten, "decouple": decouple, **reading})
     scan = _import(source, target, options, settings, partial(connect, cluster), overwrite)
     return str(scan.folder)
 
@@ -63,7 +64,11 @@ def scan_identity(source: Any, **options: Any) -> str:
     """A hash of a scan store, or of a raw source with these options of `import_scan`."""
     if is_store(source):
         return _open_store(source, options).identity
-    return digest(_recipe(source, *_split(options)))
+    recipe = _recipe(source, *_split(options))
+    # A later setting at its default stays out, so that the hash is what earlier releases made.
+    later = [field for field in fields(Preparation) if field.name not in FIRST_SETTINGS]
+    unused = {field.name for field in later if recipe[field.name] == field.default}
+    return digest({name: recipe[name] for name in recipe.keys() - unused})
 
 
 def open_or_import_scan(

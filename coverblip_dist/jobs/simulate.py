@@ -16,7 +16,8 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import source_files
 from coverblip_dist.formats.arrays.npz_writer import Stream, npz_comment
 from coverblip_dist.formats.maps.phantom_maps import maps_matrix, read_maps
-from coverblip_dist.formats.raw.raw_scan import MOST_COILS, read_matrix
+from coverblip_dist.formats.raw.options import read_matrix
+from coverblip_dist.formats.raw.raw_scan import MOST_COILS
 from coverblip_dist.formats.sequences.spec import Spec, read_spec
 from coverblip_dist.jobs.import_scan import open_or_import_scan, scan_identity
 from coverblip_dist.pipelines.prepare.scan import Preparation, prepare

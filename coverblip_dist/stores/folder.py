@@ -13,8 +13,8 @@ from urllib.parse import unquote, urlsplit
 import numpy as np
 
 from coverblip_dist.errors import RESUME, InputError, RunError
+from coverblip_dist.inputs import Location
 
-Location = str | os.PathLike[str]
 # Other processes change these folders, so a cached listing would lie.
 REMOTE_OPTIONS = {"use_listings_cache": False}
 

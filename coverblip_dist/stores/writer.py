@@ -14,6 +14,7 @@ from coverblip_dist.errors import DamagedError, InputError, RunError
 from coverblip_dist.stores.base import METADATA, SCRATCH, WRITABLE, Store, read_attributes
 from coverblip_dist.stores.digests import digest
 from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.recipes import changed_keys
 from coverblip_dist.version import __version__
 
 log = logging.getLogger(__name__)
@@ -68,6 +69,7 @@ def writing(
 ) -> Iterator[Writer[StoreType]]:
     """Open `target` to be made from `recipe`, the JSON settings and input hashes that define it.
 
+    `stores.recipes` says how to add a setting.
     A store with the same recipe is resumed, or yielded as `finished`; `overwrite` always starts
     afresh. `inputs` (paths; anything else is ignored) are protected from being overwritten.
     If the input proves bad, a store begun by this call is taken back.
@@ -145,9 +147,7 @@ def _earlier_run(kind: type[StoreType], folder: Folder, recipe: dict[str, Any]) 
         return None
     if attributes["kind"] != kind.KIND:
         raise InputError(folder, f"already holds a {attributes['kind']}", remedy)
-    earlier = attributes["recipe"]
-    changed = sorted(key for key in {*earlier, *recipe} if earlier.get(key) != recipe.get(key))
-    if changed:
+    if changed := changed_keys(attributes["recipe"], recipe):
         state = "a finished" if attributes["complete"] else "an unfinished"
         cause = f"holds {state} {kind.KIND} made from other inputs ({', '.join(changed)} changed)"
         raise InputError(folder, cause, remedy)

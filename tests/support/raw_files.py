@@ -4,7 +4,7 @@ import h5py
 import ismrmrd
 import numpy as np
 
-from coverblip_dist.formats.raw.raw_scan import ScanOptions
+from coverblip_dist.formats.raw.options import ScanOptions
 from coverblip_dist.formats.raw.scans import open_scan
 
 ALL = slice(None)

@@ -8,7 +8,7 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import LazyArray, find, open_arrays
-from coverblip_dist.formats.raw.raw_scan import read_matrix
+from coverblip_dist.formats.raw.options import read_matrix
 from coverblip_dist.formats.sequences.grids import check_range, check_unit
 
 log = logging.getLogger(__name__)

@@ -10,14 +10,9 @@ from coverblip_dist.formats.arrays.named import ArrayFile, LazyArray, find, pick
 from coverblip_dist.formats.raw.arms import Arms, find_trajectory, fit_arms, open_trajectory
 from coverblip_dist.formats.raw.calibration import bart_map_matrix
 from coverblip_dist.formats.raw.grid_scans import GridScan
+from coverblip_dist.formats.raw.options import ScanOptions, read_lengths, read_matrix
 from coverblip_dist.formats.raw.placement import full_fov, unplaced
-from coverblip_dist.formats.raw.raw_scan import (
-    RawScan,
-    ScanOptions,
-    batches,
-    read_lengths,
-    read_matrix,
-)
+from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 from coverblip_dist.formats.raw.scan_axes import (
     GRID_AXES,
     OUR_AXES,

@@ -6,7 +6,8 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import LazyArray
-from coverblip_dist.formats.raw.raw_scan import RawScan, ScanOptions, batches
+from coverblip_dist.formats.raw.options import ScanOptions
+from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 
 # The share of a frame's points that may be exactly zero in one slice, yet count as sampled.
 CHANCE_ZEROS = 0.02

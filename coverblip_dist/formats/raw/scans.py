@@ -23,7 +23,8 @@ from coverblip_dist.formats.raw.calibration import (
     measure_noise,
     noise_pieces,
 )
-from coverblip_dist.formats.raw.raw_scan import RawScan, ScanOptions
+from coverblip_dist.formats.raw.options import ScanOptions
+from coverblip_dist.formats.raw.raw_scan import RawScan
 from coverblip_dist.formats.raw.readouts.listing import Readouts
 
 

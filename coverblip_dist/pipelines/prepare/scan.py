@@ -4,7 +4,6 @@ Only the driver is sure to see the raw file, so it streams the file into the sto
 weights and coil maps are then made from the store, by the workers.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from math import prod
@@ -16,6 +15,7 @@ from coverblip_dist.encoding.calibration import coils as mixing
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 from coverblip_dist.pipelines.prepare.coil_maps import estimate_coil_maps
+from coverblip_dist.pipelines.prepare.options import Preparation
 from coverblip_dist.pipelines.prepare.source import Source, Stack, is_stack
 from coverblip_dist.pipelines.prepare.weights import compute_weights, mark_padding
 from coverblip_dist.runtime.pool import Pool
@@ -25,22 +25,6 @@ from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import Writer
 
 COVARIANCE_BLOCKS = 6  # blocks of frames, spread over the scan, that decide the virtual coils
-
-
-@dataclass(frozen=True, kw_only=True)
-class Preparation:
-    """What the import does to the data. docs/preparation.md explains each option."""
-
-    virtual_coils: int | None = None
-    whiten: bool = True
-    decouple: bool = True
-
-    def __post_init__(self) -> None:
-        if self.virtual_coils is not None:
-            if not self.virtual_coils >= 1 or self.virtual_coils % 1:
-                cause = f"{self.virtual_coils} is no count of coils"
-                raise InputError("--virtual-coils", cause, "give 1 or more")
-            object.__setattr__(self, "virtual_coils", int(self.virtual_coils))
 
 
 def prepare(

@@ -8,7 +8,8 @@ import numpy as np
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import LazyArray
 from coverblip_dist.formats.raw.arms import Arms, fit_arms
-from coverblip_dist.formats.raw.raw_scan import ScanOptions, batches
+from coverblip_dist.formats.raw.options import ScanOptions
+from coverblip_dist.formats.raw.raw_scan import batches
 from coverblip_dist.formats.raw.readouts.cartesian import encoded_axis, encoded_steps
 from coverblip_dist.formats.raw.readouts.listing import (
     LINE,

@@ -8,8 +8,9 @@ import numpy as np
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.raw.arms import open_trajectory
 from coverblip_dist.formats.raw.calibration import measure_noise
+from coverblip_dist.formats.raw.options import ScanOptions
 from coverblip_dist.formats.raw.placement import placed
-from coverblip_dist.formats.raw.raw_scan import RawScan, ScanOptions
+from coverblip_dist.formats.raw.raw_scan import RawScan
 from coverblip_dist.formats.raw.readouts.cartesian import Lines
 from coverblip_dist.formats.raw.readouts.frame_counters import FrameCounting
 from coverblip_dist.formats.raw.readouts.listing import LINE, PARTITION, Protocol, Readouts, varies
