@@ -5,6 +5,7 @@
     trajectory     (shot, sample, axis)          float32, cycles per field of view
     weights        (shot, sample)                float32, of any scale; 0 on padding
     coil_maps      (slice, coil, *matrix)        complex64
+    sample_time_ms (sample,)                     float64, counted from the echo; only if known
 
 Shots are numbered in the order in which frames first use them. All slices share them.
 """
@@ -81,6 +82,17 @@ class ScanStore(Store):
     def notes(self) -> list[str]:
         """The choices that the import made, as sentences."""
         return list(self.attributes.get("notes", ()))
+
+    @property
+    def noise_variance(self) -> float | None:
+        """E|n|² of one stored sample, by the noise scan; None if the import saw or kept none."""
+        variance = self.attributes.get("noise_variance")
+        return None if variance is None else float(variance)
+
+    @cached_property
+    def sample_time_ms(self) -> np.ndarray | None:
+        """(sample,) when every frame's samples were taken, counted from the echo; or None."""
+        return self.read("sample_time_ms") if "readout_ms" in self.attributes else None
 
     @property
     def frame_chunk(self) -> int:
@@ -228,6 +240,12 @@ class ScanStore(Store):
             np.complex64,
             ("slice", "coil", *"xyz"[: len(matrix)]),
         )
+
+    def write_sample_times(self, time_ms: np.ndarray) -> None:
+        """Add the samples' times. Their range joins the attributes, which the caller then saves."""
+        self.create_array("sample_time_ms", time_ms.shape, time_ms.shape, np.float64, ("sample",))
+        self.write("sample_time_ms", ALL, time_ms.astype(np.float64))
+        self.attributes["readout_ms"] = [float(time_ms.min()), float(time_ms.max())]
 
     def write_trajectory(self, shots: slice, points: np.ndarray) -> None:
         self.write("trajectory", shots, points)

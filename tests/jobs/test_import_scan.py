@@ -39,7 +39,7 @@ def radial():
 def use_small_blocks(monkeypatch):
     for name in ("SMALL_CHUNK_BYTES", "TRAJECTORY_CHUNK_BYTES", "MAP_CHUNK_BYTES"):
         monkeypatch.setattr(scan_store, name, 2**11 if name.startswith("MAP") else 2**14)
-    monkeypatch.setattr(preparation_source.Source, "block_bytes", 2**16)
+    monkeypatch.setattr(preparation_source.ScanReader, "block_bytes", 2**16)
 
 
 def map_errors(found, expected):
@@ -261,3 +261,24 @@ def test_bad_input_is_refused_and_leaves_no_store(
     with pytest.raises(InputError, match=message):
         imported({**radial, **change(radial)}, **options)
     assert not (tmp_path / "scan.zarr").exists()
+
+
+def test_the_noise_variance_is_that_of_the_stored_samples(imported, radial):
+    random = np.random.default_rng(0)
+    coupling = noise(random, 4, 4) * [1, 3, 0.3, 1]
+    kspace = coupling @ noise(random, *radial["kspace"].shape)
+    arrays = {**radial, "kspace": kspace, "noise": coupling @ noise(random, 4, 20_000)}
+    for name, options in {"white": {}, "few": {"virtual_coils": 2}}.items():
+        scan = imported(arrays, name, coil_maps=smooth_coils(MATRIX, 4), **options)
+        assert scan.noise_variance == pytest.approx(scan.kspace(0).var(), rel=0.05)
+    assert imported(radial).noise_variance is None
+
+
+def test_the_samples_times_are_kept_and_follow_a_stack_into_its_slices(imported):
+    arrays, _, plane = stack(4, [-2, -1, 0, 1])
+    time_ms = 0.01 * np.arange(plane.shape[1])
+    assert imported(arrays).sample_time_ms is None
+    arrays["sample_time_ms"] = np.tile(time_ms, 4)
+    assert np.array_equal(imported(arrays, "timed").sample_time_ms, time_ms)
+    with pytest.raises(InputError, match="one finite time"):
+        imported({**arrays, "sample_time_ms": time_ms[:7]}, "short")

@@ -19,6 +19,11 @@ def whitening(noise_covariance: np.ndarray) -> np.ndarray:
     return np.asarray((directions * gains) @ directions.conj().T)
 
 
+def noise_variance(mixings: list[np.ndarray], noise_covariance: np.ndarray) -> float:
+    """E|n|² of one sample after mixing, as the mean over the virtual coils of these mixings."""
+    return float(np.mean([(m @ noise_covariance @ m.conj().T).diagonal().real for m in mixings]))
+
+
 def coil_covariance(kspace: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(coil, coil) of `kspace` (frame, coil, sample) with density `weights` (frame, sample).
 

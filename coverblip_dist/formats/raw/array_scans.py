@@ -64,6 +64,7 @@ def read_array_scan(
         scan.notes += notes
         scan.set_space(matrix, fov_mm, prescribed, may_derive=arrays.kind == "cfl" and prescribed)
         scan.set_weights(find(arrays, ["weights"]))
+        scan.set_times(find(arrays, ["sample_time_ms"]))
     scan.geometry = unplaced(scan.matrix, fov_mm)
     return scan
 
@@ -117,6 +118,21 @@ class ArrayScan(RawScan):
                 f"Give real ones of shape (frame, sample) = {self.frames, self.samples}, or none.",
             )
         self._weights = weights
+
+    def set_times(self, times: LazyArray | None) -> None:
+        """Take the samples' times, given for a whole frame or for one of its shots."""
+        if times is None:
+            return
+        fits = times.size in (self.samples, self.samples // self._shots)
+        is_row = fits and times.squeeze().ndim <= 1 and times.dtype.kind in "fiu"
+        if not (is_row and np.isfinite(values := np.asarray(times, float).ravel()).all()):
+            raise InputError(
+                times.source,
+                f"sample_time_ms ({times.dtype}, shape {times.shape}) is not one finite time for "
+                f"each of a frame's {self.samples} samples",
+                "Give milliseconds since the echo, or leave it out.",
+            )
+        self.sample_time_ms = np.tile(values, self.samples // len(values))
 
     def _read(self, slice_index: int, frames: slice) -> np.ndarray:
         return self._kspace[slice_index, frames].reshape(-1, self.coils, self.samples)

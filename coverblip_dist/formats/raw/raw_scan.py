@@ -23,6 +23,7 @@ class RawScan(ABC):
     zeros. `notes` are sentences on the choices made in reading; they name no file and no person.
     `warnings` are like them, but tell how the maps may be wrong.
     `noise_covariance` is E[n nᴴ], (coil, coil), at the data's dwell time.
+    `sample_time_ms` is (sample,), counted from the echo and the same in every frame, if known.
     """
 
     matrix: tuple[int, ...]
@@ -39,6 +40,7 @@ class RawScan(ABC):
         self.warnings: list[str] = []
         self.noise_covariance: np.ndarray | None = None
         self.dwell_us = 0.0  # 0 if unknown
+        self.sample_time_ms: np.ndarray | None = None
         self.given_coil_maps: LazyArray | None = None  # (slice, coil, *matrix)
 
     def kspace(self, slice_index: int, frames: slice) -> np.ndarray:

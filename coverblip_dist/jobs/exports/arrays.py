@@ -45,6 +45,8 @@ def scan_arrays(store: ScanStore) -> dict[str, Stream]:
         "coil_maps": Stream((*slices, store.coils, *store.matrix), np.complex64, coil_maps),
         "matrix": Stream.of(np.array(store.matrix)),
     }
+    if store.sample_time_ms is not None:
+        arrays["sample_time_ms"] = Stream.of(store.sample_time_ms)
     if store.geometry.voxel_mm is not None:
         arrays["fov_mm"] = Stream.of(store.geometry.voxel_mm[:axes] * store.matrix)
     return arrays

@@ -16,7 +16,7 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 from coverblip_dist.pipelines.prepare.coil_maps import estimate_coil_maps
 from coverblip_dist.pipelines.prepare.options import Preparation
-from coverblip_dist.pipelines.prepare.source import Source, Stack, is_stack
+from coverblip_dist.pipelines.prepare.source import ScanReader, StackReader, is_stack
 from coverblip_dist.pipelines.prepare.weights import compute_weights, mark_padding
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.runtime.steps import run_step
@@ -33,7 +33,7 @@ def prepare(
     """Write all arrays of the store, and return the attributes to finish it with."""
     scan, workspace = writer.store, Workspace(writer.store.scratch)
     driver = pool if pool.in_process else Pool(pool.memory_bytes)
-    source = Stack(raw) if settings.decouple and is_stack(raw) else Source(raw)
+    source = StackReader(raw) if settings.decouple and is_stack(raw) else ScanReader(raw)
     map_bytes = source.map_bytes if raw.has_coil_maps else 0
     driver.require(max(source.read_bytes, map_bytes), raw.source, "reading this scan")
 
@@ -52,6 +52,8 @@ def prepare(
 
     mixed = workspace.recall("mixing/summary") or _mix(source, scan, workspace, driver, settings)
     scan.declare_signals(source.slices, mixed["coils"], source.frame_step)
+    if source.sample_time_ms is not None:
+        scan.write_sample_times(source.sample_time_ms)
     writer.update()
     _store_kspace(source, scan, workspace, driver, mixed["needed"])
     warnings = []
@@ -63,13 +65,16 @@ def prepare(
         "coil_maps": "given" if raw.has_coil_maps else "estimated" if scan.coils > 1 else "none",
         "weights": "given" if given_weights else "computed",
         "acquired_coils": int(raw.coils),
+        "noise_variance": mixed["noise_variance"],
         "conjugate": bool(raw.options.conjugate),
         "notes": source.notes + mixed["notes"],
         "warnings": raw.warnings + warnings,
     }
 
 
-def _store_sampling(source: Source, scan: ScanStore, workspace: Workspace, driver: Pool) -> bool:
+def _store_sampling(
+    source: ScanReader, scan: ScanStore, workspace: Workspace, driver: Pool
+) -> bool:
     """Store each shot's points, and say whether the file's own weights went with them."""
     first_frames = np.unique(scan.shot_of_frame, return_index=True)[1]
 
@@ -102,7 +107,7 @@ def _store_sampling(source: Source, scan: ScanStore, workspace: Workspace, drive
 
 
 def _mix(
-    source: Source, scan: ScanStore, workspace: Workspace, driver: Pool, settings: Preparation
+    source: ScanReader, scan: ScanStore, workspace: Workspace, driver: Pool, settings: Preparation
 ) -> dict[str, Any]:
     """Keep each slice's (virtual coil, coil) matrix as `mixing/SLICE`, if any is needed."""
     raw, notes = source.raw, []
@@ -127,12 +132,15 @@ def _mix(
             )
     for slice_index, matrix in enumerate(matrices if notes else ()):
         workspace.put(f"mixing/{slice_index}", matrix.astype(np.complex64))
-    summary = {"needed": bool(notes), "coils": int(count), "notes": notes}
+    variance = None if noise is None else mixing.noise_variance(matrices, noise)
+    summary = dict(needed=bool(notes), coils=int(count), notes=notes, noise_variance=variance)
     workspace.note("mixing/summary", summary)
     return summary
 
 
-def _covariances(source: Source, scan: ScanStore, workspace: Workspace, driver: Pool) -> np.ndarray:
+def _covariances(
+    source: ScanReader, scan: ScanStore, workspace: Workspace, driver: Pool
+) -> np.ndarray:
     """(slice, coil, coil), from a sample of the frames."""
     blocks = spans(scan.frames, source.frame_step)
     blocks = blocks[:: -(-len(blocks) // COVARIANCE_BLOCKS)]
@@ -149,7 +157,7 @@ def _covariances(source: Source, scan: ScanStore, workspace: Workspace, driver: 
 
 
 def _store_kspace(
-    source: Source, scan: ScanStore, workspace: Workspace, driver: Pool, mixed: bool
+    source: ScanReader, scan: ScanStore, workspace: Workspace, driver: Pool, mixed: bool
 ) -> None:
     def store(task: tuple[int, slice]) -> bool:
         group, frames = task
@@ -165,7 +173,7 @@ def _store_kspace(
 
 
 def _store_given_maps(
-    source: Source, scan: ScanStore, workspace: Workspace, driver: Pool, pool: Pool, mixed: bool
+    source: ScanReader, scan: ScanStore, workspace: Workspace, driver: Pool, pool: Pool, mixed: bool
 ) -> None:
     """Maps are read coil by coil and mixed slab by slab, so they wait in the workspace between."""
     blocks = scan.map_blocks

@@ -16,7 +16,7 @@ from coverblip_dist.stores.scan import FRAME_BLOCK_BYTES, even_step
 STACK_BLOCK_BYTES = 96 * MIB
 
 
-class Source:
+class ScanReader:
     """Slices come in groups, those that one read of the file yields. Here each is alone."""
 
     group_size = 1
@@ -26,6 +26,7 @@ class Source:
         self.raw = raw
         self.matrix, self.slices, self.samples = raw.matrix, raw.slices, raw.samples
         self.geometry, self.notes = raw.geometry, list(raw.notes)
+        self.sample_time_ms = raw.sample_time_ms
         self._reading = threading.Lock()
 
     @property
@@ -76,7 +77,7 @@ class Source:
         return np.array(shots), cartesian
 
 
-class Stack(Source):
+class StackReader(ScanReader):
     """A 3D scan for which `is_stack` holds, as one group of 2D slices along axis 2."""
 
     block_bytes = STACK_BLOCK_BYTES
@@ -93,6 +94,8 @@ class Stack(Source):
         self.notes.append(
             f"Every frame samples all kz, so the volume was decoupled into {self.slices} slices."
         )
+        if raw.sample_time_ms is not None:
+            self.sample_time_ms = self._times_in_plane(raw.sample_time_ms)
 
     def sampling(self, frames: slice) -> tuple[np.ndarray, None, np.ndarray | None]:
         points, _, weights = super().sampling(frames)
@@ -109,6 +112,19 @@ class Stack(Source):
 
     def coil_map(self, group: int, coil: int) -> np.ndarray:
         return np.moveaxis(super().coil_map(0, coil)[0], 2, 0)
+
+    def _times_in_plane(self, time_ms: np.ndarray) -> np.ndarray | None:
+        """The times of one partition's samples, if all partitions of all frames share them."""
+        first = time_ms[self._order(self.raw.trajectory(slice(0, 1))[0])[0]]
+        for frames in batches(self.raw.frames, 12 * self.raw.samples):
+            for points in self.raw.trajectory(frames):
+                if not np.allclose(time_ms[self._order(points)], first, rtol=0, atol=1e-4):
+                    self.notes.append(
+                        "The partitions differ in their samples' times, which were dropped "
+                        "(--no-decouple keeps them)."
+                    )
+                    return None
+        return np.asarray(first)
 
     def _order(self, points: np.ndarray) -> np.ndarray:
         order = partition_order(points, self.slices)

@@ -15,6 +15,7 @@ from coverblip_dist.formats.raw.readouts.cartesian import Lines
 from coverblip_dist.formats.raw.readouts.frame_counters import FrameCounting
 from coverblip_dist.formats.raw.readouts.listing import LINE, PARTITION, Protocol, Readouts, varies
 from coverblip_dist.formats.raw.readouts.non_cartesian import Curves, side_points, stored_points
+from coverblip_dist.formats.raw.readouts.timing import sample_times_ms
 
 
 class ReadoutScan(RawScan):
@@ -72,6 +73,10 @@ class ReadoutScan(RawScan):
         self.samples = int(self._counts.max())
         self.check_size()
         self._place(protocol)
+        if not varies(self._path.lengths):
+            fullest = np.flatnonzero(self._frame == self._counts.argmax())
+            points = self._path.points(fullest).reshape(len(fullest), -1, len(self.matrix))
+            self.sample_time_ms = sample_times_ms(first, points, is_cartesian)
         if options.noise is None and len(readouts.noise_rows(self.coils)):
             measure_noise(self, readouts.noise(self.coils, self.dwell_us), self.source)
 
