@@ -60,7 +60,7 @@ class Sampling:
 
 
 class CartesianSampling:
-    """Aᴴ for integer points, by matrix products: Cartesian scans are run at high ranks."""
+    """A for integer points, by matrix products: Cartesian scans are run at high ranks."""
 
     def __init__(self, matrix: Sequence[int], frames: Frames) -> None:
         self._matrix, self._frames = tuple(matrix), frames
@@ -68,6 +68,23 @@ class CartesianSampling:
         # The image's centre is at N // 2; the FFT's is at 0.
         turns = np.rint(frames.points) @ np.array([size // 2 / size for size in matrix])
         self._phases = np.exp(-2j * np.pi * turns).astype(np.complex64)
+
+    def forward(self, field: np.ndarray, coil_map: np.ndarray) -> np.ndarray:
+        """A field, as one coil's (frame, sample) k-space."""
+        import scipy.fft
+
+        _, weights, shot_of_frame, basis = self._frames
+        axes = range(len(self._matrix))
+        grid = scipy.fft.fftn(
+            field * coil_map[..., None], axes=axes, norm="ortho", overwrite_x=True
+        )
+        grid = grid.reshape(-1, basis.shape[1])
+        kspace = np.zeros((len(basis), weights.shape[1]), np.complex64)
+        used = basis.any(axis=1)
+        for shot in np.unique(shot_of_frame[used]):
+            frames = np.flatnonzero(used & (shot_of_frame == shot))
+            kspace[frames] = basis[frames] @ grid[self._index[shot]].T * self._phases[shot].conj()
+        return kspace
 
     def add_adjoint(self, kspace: np.ndarray, coil_map: np.ndarray, field: np.ndarray) -> None:
         """Add Aᴴ of one coil's (frame, sample) k-space to `field`."""

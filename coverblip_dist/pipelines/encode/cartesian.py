@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from coverblip_dist.encoding.cartesian import CartesianNormal, Pattern, Shots, find_pattern
-from coverblip_dist.pipelines.encode.shared import Problem, split
+from coverblip_dist.pipelines.encode.shared import EncodingProblem, split
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.sizes import MIB
 from coverblip_dist.stores.scan import spans
@@ -24,7 +24,7 @@ class _Cut:
     A task takes a strip across the longest free axis or, if no axis is free, some of the coils.
     """
 
-    def __init__(self, problem: Problem, summary: dict[str, Any]) -> None:
+    def __init__(self, problem: EncodingProblem, summary: dict[str, Any]) -> None:
         scan, free = problem.scan, summary["free_axes"]
         self.axis = max(free, key=lambda axis: scan.matrix[axis], default=0)
         size = scan.matrix[self.axis]
@@ -63,7 +63,7 @@ class CartesianOperator:
 
     kind = "Cartesian FFT"
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: EncodingProblem) -> None:
         scan = problem.scan
         self._problem = problem
         hoped = {"free_axes": [int(np.argmax(scan.matrix))], "classes": 1, "bytes": 0}

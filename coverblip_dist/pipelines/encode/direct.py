@@ -7,7 +7,7 @@ import numpy as np
 from coverblip_dist.encoding.nufft.gridding import ORDER_BYTES, Gridding
 from coverblip_dist.encoding.sampling import CartesianSampling, Frames, Sampling
 from coverblip_dist.pipelines.encode.shared import (
-    Problem,
+    EncodingProblem,
     largest_within,
     split,
     split_within,
@@ -23,13 +23,17 @@ MOST_KSPACE_BYTES = 256 * MIB
 MOST_GRID_BYTES = 64 * MIB
 
 
-class _Transform:
+class Transform:
     """How a task transforms `rank` components: in runs of frames, and in groups of components.
 
     coils: how many coils' k-space it reads at once. held_bytes: what else it holds.
+    copies: how many arrays of that k-space's size it needs, reading included.
     """
 
-    def __init__(self, problem: Problem, rank: int, coils: int, held_bytes: int) -> None:
+    def __init__(
+        self, problem: EncodingProblem, rank: int, coils: int, held_bytes: int, copies: int = 2
+    ) -> None:
+        self._copies = copies
         scan = self._scan = problem.scan
         self._gridding = Gridding(scan.matrix, scan.shots * scan.samples)
         channels = self._gridding.channels_within(problem.memory_bytes // 3)
@@ -51,7 +55,8 @@ class _Transform:
         per_point = 4 * len(scan.matrix) + 4 + (72 if scan.cartesian else ORDER_BYTES)
         chunk = max(scan.frame_chunk * scan.coil_chunk, 2 * scan.shot_chunk)
         # Zarr holds the chunks that it has read beside the array that it fills.
-        per_sample = min(frames, scan.shots) * per_point + 16 * frames * coils + 16 * chunk
+        per_sample = min(frames, scan.shots) * per_point + 16 * chunk
+        per_sample += 8 * self._copies * frames * coils
         return scan.samples * per_sample
 
     def sampling(self, frames: Frames) -> Sampling:
@@ -62,7 +67,7 @@ class _Transform:
 class BackProjection:
     """b = AᴴWy. A task takes some of the coils and some of the components."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: EncodingProblem) -> None:
         scan = problem.scan
         self._problem = problem
         chunks = split(-(-scan.coils // scan.coil_chunk), problem.tasks)
@@ -77,7 +82,7 @@ class BackProjection:
         groups = -(-problem.rank // max(1, room_bytes // component_bytes))
         self._components = split(problem.rank, max(groups, problem.tasks // len(self._coils)))
         rank = -(-problem.rank // len(self._components))
-        self._transform = _Transform(problem, rank, scan.coil_chunk, rank * problem.image_bytes)
+        self._transform = Transform(problem, rank, scan.coil_chunk, rank * problem.image_bytes)
         self.task_bytes = self._transform.task_bytes
         self.piece_bytes = len(self._coils) * problem.field_bytes
         self.tasks = len(self._coils) * len(self._components)
@@ -132,11 +137,11 @@ class DirectOperator:
     kind = "direct NUFFT"
     kernel_bytes = 0
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: EncodingProblem) -> None:
         self._problem = problem
         self._coils = split(problem.scan.coils, problem.tasks)
         held_bytes = 2 * problem.field_bytes + problem.block_bytes
-        self._transform = _Transform(problem, problem.rank, 1, held_bytes)
+        self._transform = Transform(problem, problem.rank, 1, held_bytes)
         self.task_bytes = self.least_bytes = self._transform.task_bytes
         self.tasks = len(self._coils)
         self.piece_bytes = self.tasks * problem.field_bytes

@@ -4,6 +4,7 @@ A field is an image in the subspace. It lies in a Workspace as `name/block`, eac
 (*blocks.shape(block), component) complex64, and never passes through the driver.
 """
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
 from typing import Any
@@ -12,7 +13,8 @@ import numpy as np
 
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.encode.direct import BackProjection, DirectOperator
-from coverblip_dist.pipelines.encode.shared import Operator, Problem, split
+from coverblip_dist.pipelines.encode.prediction import Comparison, Prediction, Summary
+from coverblip_dist.pipelines.encode.shared import EncodingProblem, PooledNormal, split
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.scan import ScanStore, spans
 from coverblip_dist.stores.workspace import Workspace
@@ -46,7 +48,9 @@ class Encoding:
         # Always on disk: an in-memory workspace would hold a kernel of any size.
         shared = Workspace(workspace.folder.child("encoding"))
         basis = np.ascontiguousarray(basis, np.complex64)
-        self._problem = Problem(scan, basis, blocks, shared, memory_bytes, max(FEWEST_TASKS, slots))
+        self._problem = EncodingProblem(
+            scan, basis, blocks, shared, memory_bytes, max(FEWEST_TASKS, slots)
+        )
         self._back_projection = BackProjection(self._problem)
         self._operator = _choose(self._problem)
 
@@ -97,6 +101,24 @@ class Encoding:
         """One block of what `apply` computed, as a new array."""
         return self._operator.gather(workspace, target, block)
 
+    def compare(
+        self,
+        pool: Pool,
+        slice_index: int,
+        workspace: Workspace,
+        source: str,
+        summarise: Callable[[Comparison], Summary],
+        frames: Sequence[slice] | None = None,
+    ) -> list[Summary]:
+        """`summarise` of each run of frames, as measured and as the field `source` predicts it.
+
+        It runs on workers, may hold one more array of the run's k-space, and should return
+        something small. `frames` picks some runs; by default all frames are taken, in order. Where
+        runs are cut depends on the machines. `prepare` need not have run.
+        """
+        prediction = Prediction(self._problem)
+        return prediction.compare(pool, slice_index, workspace, source, summarise, frames)
+
     def moments(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Gain, noise and the sum of all weights, once `prepare` has run.
 
@@ -109,7 +131,7 @@ class Encoding:
         return gain, noise, float(sums[:, 0].sum())
 
 
-def _choose(problem: Problem) -> Operator:
+def _choose(problem: EncodingProblem) -> PooledNormal:
     """The fastest operator that fits the memory or, if none does, the one that needs least."""
     if problem.scan.cartesian:
         from coverblip_dist.pipelines.encode.cartesian import CartesianOperator

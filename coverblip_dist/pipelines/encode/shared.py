@@ -13,13 +13,13 @@ from coverblip_dist.geometry import Blocks
 from coverblip_dist.runtime.memory import cached
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.digests import digest
-from coverblip_dist.stores.scan import ScanStore, spans
+from coverblip_dist.stores.scan import ALL, ScanStore, spans
 from coverblip_dist.stores.workspace import Workspace
 
 Value = TypeVar("Value")
 
 
-class Operator(Protocol):
+class PooledNormal(Protocol):
     """One way to apply AᴴWA. Its sizes are in bytes; `Encoding` explains the methods."""
 
     kind: str
@@ -39,7 +39,7 @@ class Operator(Protocol):
 
 
 @dataclass(frozen=True)
-class Problem:
+class EncodingProblem:
     """A scan in the subspace of `basis` (frame, component), and the room that there is for it.
 
     shared: what all slices share. tasks: how many tasks a stage should be cut into.
@@ -89,13 +89,16 @@ class Problem:
 
     def batches(self, frame_count: int, basis: np.ndarray) -> Iterator[tuple[slice, Frames]]:
         """The scan in runs of at most `frame_count` frames."""
+        for run in spans(self.scan.frames, frame_count):
+            yield run, self.frames(run, basis)
+
+    def frames(self, run: slice, basis: np.ndarray) -> Frames:
+        """A run of frames, with the shots that it uses."""
         scan = self.scan
-        for frames in spans(scan.frames, frame_count):
-            shots, shot_of_frame = np.unique(scan.shot_of_frame[frames], return_inverse=True)
-            points = self._of_shots(scan.trajectory, shots, (scan.samples, len(scan.matrix)))
-            weights = self._of_shots(scan.weights, shots, (scan.samples,))
-            yield frames, Frames(points, weights, shot_of_frame, basis[frames])
-            del points, weights
+        shots, shot_of_frame = np.unique(scan.shot_of_frame[run], return_inverse=True)
+        points = self._of_shots(scan.trajectory, shots, (scan.samples, len(scan.matrix)))
+        weights = self._of_shots(scan.weights, shots, (scan.samples,))
+        return Frames(points, weights, shot_of_frame, basis[run])
 
     def _of_shots(
         self, read: Callable[[slice], np.ndarray], shots: np.ndarray, shape: tuple[int, ...]
@@ -108,11 +111,11 @@ class Problem:
                 values[first:last] = read(chunk)[shots[first:last] - chunk.start]
         return values
 
-    def read_field(self, workspace: Workspace, name: str) -> np.ndarray:
+    def read_field(self, workspace: Workspace, name: str, components: slice = ALL) -> np.ndarray:
         """(*matrix, component)."""
-        field = np.empty((*self.scan.matrix, self.rank), np.complex64)
+        field = np.empty((*self.scan.matrix, len(range(self.rank)[components])), np.complex64)
         for block in range(len(self.blocks)):
-            field[self.blocks.span(block)] = workspace.get(f"{name}/{block}")
+            field[self.blocks.span(block)] = workspace.get(f"{name}/{block}")[..., components]
         return field
 
     def write_field(self, workspace: Workspace, name: str, field: np.ndarray) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from coverblip_dist.encoding.nufft.gridding import ORDER_BYTES, Grid, Gridding, Points
 from coverblip_dist.encoding.toeplitz.embedding import Toeplitz
 from coverblip_dist.encoding.toeplitz.lanes import LANES, zeros
-from coverblip_dist.pipelines.encode.shared import Problem, split, split_within, sum_pieces
+from coverblip_dist.pipelines.encode.shared import EncodingProblem, split, split_within, sum_pieces
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.scan import spans
 from coverblip_dist.stores.workspace import Workspace
@@ -19,7 +19,7 @@ class ToeplitzOperator:
 
     kind = "Toeplitz"
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: EncodingProblem) -> None:
         scan = problem.scan
         self._problem = problem
         self._toeplitz = toeplitz = Toeplitz(scan.matrix, problem.basis)

@@ -133,7 +133,12 @@ def _mix(
     for slice_index, matrix in enumerate(matrices if notes else ()):
         workspace.put(f"mixing/{slice_index}", matrix.astype(np.complex64))
     variance = None if noise is None else mixing.noise_variance(matrices, noise)
-    summary = dict(needed=bool(notes), coils=int(count), notes=notes, noise_variance=variance)
+    summary = {
+        "needed": bool(notes),
+        "coils": int(count),
+        "notes": notes,
+        "noise_variance": variance,
+    }
     workspace.note("mixing/summary", summary)
     return summary
 

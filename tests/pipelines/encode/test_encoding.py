@@ -42,6 +42,11 @@ class Run:
         self.encoding.apply(self.pool, slice_index, self.workspace, "x", "h")
         return np.concatenate([self.encoding.gather(self.workspace, "h", b) for b in blocks])
 
+    def prediction(self, slice_index=0):
+        """Of the field that `normal` last had."""
+        runs = self.encoding.compare(self.pool, slice_index, self.workspace, "x", tuple)
+        return np.concatenate([run[2] for run in runs])
+
     def back_projection(self, slice_index=0):
         energy = self.encoding.back_project(self.pool, slice_index, self.workspace, "b")
         durable = Workspace(self.workspace.folder)
@@ -54,6 +59,7 @@ def assert_matches_fourier_sums(run, scan):
     assert difference(run.normal(second, 1), scan.normal(second, 1)) < tolerance
     product = run.normal(first)
     assert difference(product, scan.normal(first)) < tolerance
+    assert difference(run.prediction(), scan.forward(first)) < tolerance
     asymmetry = np.vdot(second, product) - np.vdot(run.normal(second), first)
     assert abs(asymmetry) < 2e-6 * np.linalg.norm(second) * np.linalg.norm(product)
 
