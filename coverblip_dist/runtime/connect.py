@@ -1,6 +1,5 @@
 """From a user's choice of machines to a running pool."""
 
-import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -8,8 +7,9 @@ from contextlib import contextmanager
 from threadpoolctl import threadpool_limits
 
 from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.limits import cores, machine_bytes
 from coverblip_dist.runtime.memory import forget, tune_allocator
-from coverblip_dist.runtime.pool import Pool, ThreadPool, machine_bytes, usable_bytes
+from coverblip_dist.runtime.pool import Pool, ThreadPool, usable_bytes
 from coverblip_dist.sizes import MIB, parse_size
 
 
@@ -17,8 +17,7 @@ from coverblip_dist.sizes import MIB, parse_size
 def connect(cluster: Cluster | None = None) -> Iterator[Pool]:
     """The pool that the settings ask for; whatever this starts, it also stops."""
     cluster = cluster or Cluster()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = cluster.threads_per_worker or max(1, (cores or 1) // (cluster.workers or 1))
+    threads = cluster.threads_per_worker or max(1, cores() // (cluster.workers or 1))
     limit_bytes = None if cluster.memory_limit is None else parse_size(cluster.memory_limit)
     if limit_bytes is not None:
         Pool(usable_bytes(limit_bytes)).require(32 * MIB, "--memory-limit", "the program itself")

@@ -4,8 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any, TypeVar
 
 from tqdm import tqdm
@@ -126,15 +125,3 @@ def progress(label: str | None, total: int | None) -> Any:
 def usable_bytes(limit_bytes: int) -> int:
     """What is left for arrays under a process's memory limit."""
     return int(USABLE_SHARE * limit_bytes) - LIBRARY_BYTES
-
-
-@cache
-def machine_bytes() -> int:
-    """The memory that a run may take without being told: most of the machine or container."""
-    import psutil
-
-    total = psutil.virtual_memory().total
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path(limit).read_text()))
-    return int(0.8 * total)

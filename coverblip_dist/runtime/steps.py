@@ -28,7 +28,7 @@ def run_step(
     task = partial(_run_and_note, function, done)
     outcomes = pool.map(task, waiting, label=label, task_bytes=task_bytes)
     fresh = {index: outcome for (index, _), outcome in zip(waiting, outcomes, strict=True)}
-    return [fresh[i] if i in fresh else done.recall(str(i)) for i in range(len(items))]
+    return [fresh[i] if i in fresh else done.recall(str(i), True) for i in range(len(items))]
 
 
 def _run_and_note(function: Callable[[Any], Any], done: Workspace, task: tuple[int, Any]) -> Any:

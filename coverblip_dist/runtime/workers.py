@@ -3,8 +3,10 @@
 import logging
 import os
 import signal
+import socket
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
@@ -18,8 +20,9 @@ from threadpoolctl import threadpool_limits
 
 from coverblip_dist.errors import RESUME, DamagedError, InputError, RunError
 from coverblip_dist.runtime.cluster import Cluster
+from coverblip_dist.runtime.limits import MemoryLimit, machine_bytes, memory_limit
 from coverblip_dist.runtime.memory import tune_allocator
-from coverblip_dist.runtime.pool import Pool, machine_bytes, run_task, usable_bytes
+from coverblip_dist.runtime.pool import Pool, run_task, usable_bytes
 from coverblip_dist.version import __version__
 
 log = logging.getLogger(__name__)
@@ -40,7 +43,13 @@ class WorkerPool(Pool):
 
     def __init__(self, client: Client, limit_bytes: int | None) -> None:
         workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
-        limits = [*client.run(_working_limit, on_error="ignore").values(), limit_bytes]
+        reports = client.run(_limits, on_error="ignore").values()
+        sharing = Counter((host, shared) for _, host, shared in reports)
+        # A user who states a limit may know that the workers of one host do not all fill it.
+        limits = (
+            [limit_bytes] if limit_bytes else [s.size_bytes // n for (_, s), n in sharing.items()]
+        )
+        limits += [own for own, _, _ in reports]
         super().__init__(usable_bytes(min(filter(None, limits), default=machine_bytes())))
         self.processes = max(1, len(workers))
         self.slots = max(1, sum(worker["nthreads"] for worker in workers))
@@ -89,10 +98,14 @@ class WorkerPool(Pool):
             ) from None
 
 
-def _working_limit(dask_worker: Any) -> int:
-    """A worker's memory limit, or where it would pause, never to wake; 0 if it has none."""
+def _limits(dask_worker: Any) -> tuple[int, str, MemoryLimit]:
+    """A worker's own limit, or where it would pause, never to wake; its host; and that of its job.
+
+    Dask's own default misses a limit on a parent control group. 0 stands for no limit.
+    """
     memory = dask_worker.memory_manager
-    return int((memory.memory_limit or 0) * (memory.memory_pause_fraction or 1))
+    own_bytes = int((memory.memory_limit or 0) * (memory.memory_pause_fraction or 1))
+    return own_bytes, socket.gethostname(), memory_limit()
 
 
 def dask_setup(_worker: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from coverblip_dist.errors import DamagedError, InputError, RunError
 from coverblip_dist.stores.digests import digest
 from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.visibility import is_visible
 
 METADATA = "zarr.json"
 SCRATCH = "scratch"
@@ -125,7 +126,7 @@ class Store:
         from coverblip_dist.stores import chunks
 
         # A task may outlive its run, and must not put its values into the store of a later one.
-        if not self.scratch.exists(WRITABLE):
+        if not is_visible(self.scratch.child(WRITABLE)):
             raise RunError(
                 f"{self.folder}: another run finished or replaced this store, "
                 "or a worker does not see it."

@@ -1,5 +1,6 @@
 """Zarr arrays that cannot lose data quietly: checksums on, and no chunk may be absent."""
 
+import asyncio
 import json
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from coverblip_dist.errors import DamagedError
 from coverblip_dist.stores.folder import REMOTE_OPTIONS, Folder, remote_errors
+from coverblip_dist.stores.visibility import is_visible, once_visible
 
 REMEDY = "restore it from a copy, or make the store again with --overwrite"
 
@@ -20,6 +22,10 @@ class _NoGaps(WrapperStore[Any]):
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         value = await self._store.get(key, prototype, byte_range)
+        if value is None and isinstance(self._store, LocalStore):
+            file = Folder(str(self._store.root / key))
+            if await asyncio.to_thread(is_visible, file):
+                value = await self._store.get(key, prototype, byte_range)
         if value is None:
             raise FileNotFoundError(key)
         return value
@@ -53,7 +59,8 @@ def create(
 
 
 def open_array(folder: Folder, name: str) -> Any:
-    metadata = folder.read(f"{name}/zarr.json")
+    file = folder.child(f"{name}/zarr.json")
+    metadata = once_visible(file, lambda: file.read(""))
     if metadata is None:
         raise DamagedError(folder, f"the array {name} is missing", REMEDY)
     try:

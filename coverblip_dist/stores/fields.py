@@ -23,11 +23,7 @@ def put_fixed_values(
         workspace.note(COLUMNS, list(columns))
 
 
-def fixed_values(
-    workspace: Workspace, slice_index: int, block: int
-) -> dict[int, np.ndarray] | None:
-    """One block's measured values by parameter column, (voxel,) and NaN where free; or None."""
-    columns = workspace.recall(COLUMNS)
-    if columns is None:
-        return None
+def fixed_values(workspace: Workspace, slice_index: int, block: int) -> dict[int, np.ndarray]:
+    """One block's measured values by parameter column, (voxel,) and NaN where free."""
+    columns = workspace.recall(COLUMNS, expected=True)
     return dict(zip(columns, workspace.get(f"fields/{slice_index}/{block}"), strict=True))

@@ -8,6 +8,7 @@ import json
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 
 import google_crc32c
 import numpy as np
@@ -16,6 +17,7 @@ from coverblip_dist.errors import DamagedError
 from coverblip_dist.sizes import MIB
 from coverblip_dist.stores.base import METADATA
 from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.visibility import once_visible
 
 CHUNK_BYTES = 16 * MIB
 CACHE_LINE_BYTES = 64
@@ -58,7 +60,7 @@ def read_array(folder: Folder, name: str, entry: list) -> np.ndarray:
     array = room[start : start + size].view(dtype).reshape(shape)
     for index, (chunk, checksum) in enumerate(zip(_chunks(array, rows), checksums, strict=True)):
         key = _key(name, index, array.ndim)
-        rest = _read_into(folder, key, chunk)
+        rest = once_visible(folder.child(key), partial(_read_into, folder, key, chunk))
         if rest is None:
             raise DamagedError(folder.child(key), "this chunk is missing", REMEDY)
         found = google_crc32c.extend(google_crc32c.value(chunk), rest[:-4])

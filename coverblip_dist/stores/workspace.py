@@ -1,6 +1,7 @@
 """Arrays that one stage of a run leaves for the next."""
 
 import json
+from functools import partial
 from typing import Any, Self
 
 import google_crc32c
@@ -8,6 +9,7 @@ import numpy as np
 
 from coverblip_dist.errors import DamagedError
 from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.visibility import is_visible, once_visible
 
 HEADER_BYTES = 128
 
@@ -53,7 +55,8 @@ class Workspace:
         return array
 
     def has(self, name: str) -> bool:
-        return self.folder.child(name).url in (self._held or ()) or self.folder.exists(name)
+        file = self.folder.child(name)
+        return file.url in (self._held or ()) or is_visible(file, expected=False)
 
     def drop(self, name: str = "") -> None:
         """Delete an array, or all whose names start with `name/`."""
@@ -68,10 +71,12 @@ class Workspace:
         """Keep a JSON value durably. Written after its arrays, a note marks a stage as done."""
         self._write(name, np.frombuffer(json.dumps(value).encode(), np.uint8))
 
-    def recall(self, name: str) -> Any:
-        """The value of a note, or None if it was never written."""
-        raw = self.folder.read(name)
-        return None if raw is None else json.loads(self._decode(name, raw).tobytes())
+    def recall(self, name: str, expected: bool = False) -> Any:
+        """The value of a note. One that was never written is None, or an error if `expected`."""
+        raw = self._raw(name, expected)
+        if raw is None and not expected:
+            return None
+        return json.loads(self._decode(name, raw).tobytes())
 
     def _write(self, name: str, array: np.ndarray) -> None:
         header = json.dumps([array.dtype.str, array.shape]).encode().ljust(HEADER_BYTES)
@@ -80,7 +85,10 @@ class Workspace:
         self.folder.write(name, header, content.data, checksum.to_bytes(4, "little"))
 
     def _read(self, name: str) -> np.ndarray:
-        return self._decode(name, self.folder.read(name))
+        return self._decode(name, self._raw(name, True))
+
+    def _raw(self, name: str, expected: bool) -> np.ndarray | None:
+        return once_visible(self.folder.child(name), partial(self.folder.read, name), expected)
 
     def _decode(self, name: str, raw: np.ndarray | None) -> np.ndarray:
         if raw is None or len(raw) < HEADER_BYTES + 4 or not _intact(raw):

@@ -70,6 +70,18 @@ def test_any_moment_resumes_to_the_same_bytes(job, tmp_path):
         assert not (copy / "scratch").exists()
 
 
+def test_info_says_how_far_an_unfinished_run_is(study, tmp_path):
+    job = partial(study.reconstruct, slices=2)
+    written, _ = record(job, tmp_path / "whole.zarr")
+    saved = [index for index, path in enumerate(written, 2) if path.name == "checkpoint"]
+    _, copies = record(job, tmp_path / "copied.zarr", {saved[2], saved[-1]})
+    early, late = (coverblip_dist.info(copy) for copy in copies.values())
+    assert (early["complete"], early["iterations"], early["slices_finished"]) == (False, 3, 0)
+    assert len(early["objective"]) == 3 and early["distance_evaluations"] > 0
+    assert late["slices_finished"] == 1
+    assert late["objective"] == coverblip_dist.info(tmp_path / "whole.zarr")["objective"]
+
+
 def test_damage_to_an_unfinished_run_is_harmless_or_reported(study, tmp_path):
     written, _ = record(study.reconstruct, tmp_path / "whole.zarr")
     moment = [index for index, path in enumerate(written, 2) if path.name == "checkpoint"][2]

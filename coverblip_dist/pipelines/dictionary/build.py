@@ -57,7 +57,8 @@ def build(writer: Writer[DictionaryStore], source: Source, pool: Pool) -> None:
     """Build the planned shards that are still missing, and finish the store."""
     store = writer.store
     workspace, compression = Workspace(store.scratch), store.compression()
-    planned = {store.shard_name(k): pair for k, pair in enumerate(workspace.recall("boxes"))}
+    boxes_and_counts = workspace.recall("boxes", expected=True)
+    planned = {store.shard_name(k): pair for k, pair in enumerate(boxes_and_counts)}
     done = {name: workspace.recall(f"done/{name}") for name in planned}
     boxes = {name: box for name, (box, _) in planned.items() if done[name] is None}
     most = max((planned[name][1] for name in boxes), default=0)

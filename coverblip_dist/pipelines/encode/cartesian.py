@@ -81,7 +81,7 @@ class CartesianOperator:
 
     def _true_cut(self) -> _Cut:
         if not self._known:
-            self._adopt(_Cut(self._problem, self._problem.shared.recall(SUMMARY)))
+            self._adopt(_Cut(self._problem, self._problem.shared.recall(SUMMARY, expected=True)))
             self._known = True
         return self._cut
 

@@ -48,7 +48,7 @@ class Matcher:
         memory_bytes: int,
     ) -> None:
         self.store, self.rank = store, store.checked_rank(rank)
-        self.method, self.real_pd = method, real_pd
+        self.method, self.real_pd, self.restricted = method, real_pd, restricted
         self._copies = 1 + restricted + (method == "kd")
         self._shards = store.shards
         self._offsets = np.cumsum([0] + [shard["atoms"] for shard in self._shards])

@@ -53,7 +53,7 @@ def hand_out(
                     workspace.put(f"images/{slice_index}/{block}", voxels, durable=True)
                     bar.update()
         workspace.note("images/kind", {"real": images.real, "magnitude": images.magnitude})
-    return dict(workspace.recall("images/kind"))
+    return dict(workspace.recall("images/kind", expected=True))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +120,7 @@ class Matching:
         voxels = np.concatenate([self._voxels(place) for place in places])
         invalid = ~np.isfinite(voxels).all(axis=1)
         voxels[invalid] = 0
-        given = [fixed_values(self.workspace, *place) or {} for place in places]
+        given = [self._fixed(place) or {} for place in places]
         fixed = {column: np.concatenate([part[column] for part in given]) for column in given[0]}
         found = self.matcher.project(
             voxels,
@@ -143,7 +143,7 @@ class Matching:
     def _write(self, level: float, place: Place) -> maps.MapSummary:
         kept, voxels = self._found(place), self._voxels(place)
         found = Projection(**{name: kept.get(name) for name in self._kept_names()})  # type: ignore[arg-type]
-        fixed = fixed_values(self.workspace, *place)
+        fixed = self._fixed(place)
         mask = maps.foreground(maps.signal_sizes(found.signal), found.fit, level, self.least_fit)
         if found.deviation is not None:
             residuals = np.where(found.atom < 0, 0, maps.signal_sizes(voxels - found.signal))
@@ -154,6 +154,9 @@ class Matching:
         self.result.write_block(*place, maps.block_maps(found, self.ranges, mask))
         blocks = self.result.blocks
         return maps.summarise_block(found, voxels, mask, self.ranges, blocks, *place, fixed)
+
+    def _fixed(self, place: Place) -> dict[int, np.ndarray] | None:
+        return fixed_values(self.workspace, *place) if self.matcher.restricted else None
 
     def _kept_names(self) -> tuple[str, ...]:
         return (*KEPT, "deviation") if self.with_deviation else KEPT

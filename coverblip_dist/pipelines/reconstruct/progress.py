@@ -1,0 +1,37 @@
+"""How far an unfinished reconstruction is, read from its checkpoints."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from coverblip_dist.errors import DamagedError
+from coverblip_dist.stores.result import ResultStore
+from coverblip_dist.stores.workspace import Workspace
+
+
+def progress_of(result: ResultStore) -> dict[str, Any]:
+    """The counts that a finished result would have, over the slices begun, and `slices_finished`.
+
+    It only reads, so the run may be going on. Nothing is returned before the first checkpoint.
+    """
+    run, states, finished = Workspace(result.scratch.child("run")), [], 0
+    for index in range(result.attributes.get("slices", 0)):
+        with suppress(DamagedError):
+            # In this order, since the checkpoint goes only once its slice is noted as done.
+            state = run.recall(f"slice-{index}/checkpoint")
+            if done := run.recall(f"slice-{index}-done"):
+                state, finished = done["state"], finished + 1
+            if state and state["objective"]:
+                states.append(state)
+    if not states:
+        return {}
+    iterations = max(len(state["objective"]) for state in states)
+    padded = [np.pad(s["objective"], (0, iterations - len(s["objective"])), "edge") for s in states]
+    return {
+        "iterations": iterations,
+        "projections": sum(state["projections"] for state in states),
+        "distance_evaluations": sum(state["evaluations"] for state in states),
+        "objective": np.sum(padded, axis=0).tolist(),
+        "slices_finished": finished,
+    }
