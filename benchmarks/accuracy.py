@@ -33,6 +33,7 @@ def simulated(name: str, phantom: object, like: str = "spiral") -> tuple[Path, P
         spiral / "dictionary.toml",
         FOLDER / name,
         phantom=phantom,
+        subvoxels=1,
         sampling=spiral / "scan.npz",
         snr_db={"spiral": 30, "spiral-short": 20}[like],
         estimate_coil_maps=True,

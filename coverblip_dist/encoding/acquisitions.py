@@ -8,6 +8,7 @@ import numpy as np
 SAMPLINGS = ("spiral", "radial", "epi")
 GOLDEN = (math.sqrt(5) - 1) / 2
 SPIRAL_ARMS, SPIRAL_SIDE = 48, 256  # this many arms just fill the edge of a matrix of that side
+DWELL_MS = 0.005
 EPI_STEPS = {2: (16,), 3: (8, 8)}  # between the lines of one shot, along all axes but the last
 
 
@@ -44,6 +45,20 @@ def trajectory(name: str, matrix: tuple[int, ...], frames: int) -> np.ndarray:
     planes = np.stack([first, second], axis=1) * np.array(matrix) / 2
     points = np.float32(np.c_[arm.real, arm.imag]) @ planes.astype(np.float32)
     return points.reshape(shots, samples, len(matrix))
+
+
+def sample_times_ms(name: str, matrix: tuple[int, ...]) -> np.ndarray:
+    """(sample,) from the echo. An arm, a spoke or a plane of EPI lines is one readout."""
+    side, samples = max(matrix), trajectory_shape(name, matrix, 1)[1]
+    if name == "spiral":
+        order = np.arange(_spiral_samples(side), dtype=float)
+    elif name == "radial":
+        order = np.arange(2 * side) + 0.5 - side
+    else:
+        lines = -(-matrix[-2] // _epi_steps(matrix)[-1])
+        order = np.arange(lines * matrix[-1]).reshape(lines, -1) - (lines * matrix[-1] - 1) / 2
+        order[1::2] = order[1::2, ::-1]  # every other line is read backwards
+    return np.resize(DWELL_MS * order, samples)
 
 
 def coil_map(matrix: tuple[int, ...], coils: int, coil: int) -> np.ndarray:

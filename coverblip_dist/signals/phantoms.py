@@ -6,6 +6,7 @@ back, axis 1 from left to right and axis 2 from foot to head. 2D is the middle p
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.geometry import Geometry
@@ -32,11 +33,18 @@ _VIAL_T1_MS = np.geomspace(213, 2930, 16)
 _VIAL_T2_MS = _VIAL_T1_MS * np.resize([0.071, 0.29, 0.115, 0.18], 16)
 
 
-def draw_phantom(name: str, matrix: tuple[int, ...]) -> dict[str, np.ndarray]:
-    """One of `PHANTOMS`, stretched to fill the matrix."""
+def draw_phantom(
+    name: str, matrix: tuple[int, ...], offset: ArrayLike = (0, 0, 0)
+) -> dict[str, np.ndarray]:
+    """One of `PHANTOMS`, stretched to fill the matrix.
+
+    The tissues are those at `offset` from each voxel's centre, in voxels along three axes; a
+    slice is SLICE_MM thick. What varies smoothly is taken at the centre.
+    """
     axes = [(np.arange(size, dtype=np.float32) - size // 2) * 2 / size for size in matrix]
     x, y, z = np.ix_(*axes, *[np.zeros(1, np.float32)] * (3 - len(matrix)))
-    labels, tissues = _vials(x, y, z) if name == "vials" else _brain(x, y, z)
+    dx, dy, dz = np.divide(offset, [*matrix, FOV_MM / SLICE_MM][:3], dtype=np.float32) * 2
+    labels, tissues = (_vials if name == "vials" else _brain)(x + dx, y + dy, z + dz)
     t1_ms, t2_ms, density = (column[labels] for column in tissues.T)
     if name != "vials":
         density *= 1 + 0.04 * np.sin(3.1 * x + 1) * np.cos(2.3 * y + 1.7 * z)

@@ -75,7 +75,7 @@ def test_a_drawn_phantom_sampled_as_another_scan(tmp_path):
     other = {"kspace": np.ones((FRAMES, 1, 50), complex), "trajectory": points, "weights": weights}
     np.savez(tmp_path / "other.npz", **other, matrix=(15, 18))
     options = {"sampling": tmp_path / "other.npz", "snr_db": math.inf}
-    scan = simulate(SPEC, tmp_path / "first", phantom="vials", **options)
+    scan = simulate(SPEC, tmp_path / "first", phantom="vials", subvoxels=1, **options)
     np.testing.assert_array_equal(ScanStore.open(scan).trajectory(), points[:4])
     truth = tmp_path / "first/truth.npz"
     assert_direct_sum(scan, {name: values[0] for name, values in np.load(truth).items()})
@@ -158,6 +158,12 @@ def test_nothing_is_replaced_unasked(tmp_path):
     assert "region" in np.load(truth)
 
 
+def test_a_name_is_not_taken_for_a_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("vials", "epi"):
+        assert kspace(simulate(SPEC, folder, phantom="vials", sampling="epi", **SMALL)).any()
+
+
 def test_a_parameter_without_a_map_takes_the_grids_only_value(tmp_path):
     simulate({**SPEC, "grid": {**GRID, "b1": 0.8, "b0_hz": [-5, 9]}}, tmp_path, **SMALL)
     truth = np.load(tmp_path / "truth.npz")
@@ -176,6 +182,16 @@ def maps_with(**changes):
         ({"sampling": "absent.npz"}, "absent.npz"),
         ({"coils": 0}, "--coils"),
         ({"seed": -1}, "--seed"),
+        ({"subvoxels": 9}, "--subvoxels"),
+        ({**maps_with(), "subvoxels": 2}, "does not divide"),
+        ({"delay_us": "4"}, "one for each axis"),
+        ({"delay_us": "4,soon"}, "cannot be read"),
+        ({"poses": "5,1,2"}, "no pose in 2D"),
+        ({"poses": "9,1,0,0; 4,0,0,0"}, "frames that rise"),
+        ({"spikes": FRAMES + 1}, "only 20 frames"),
+        ({"ghost_deg": 20}, "--sampling epi"),
+        ({"off_resonance_hz": math.inf}, "finite"),
+        ({"off_resonance_hz": 2e4, **SMALL}, "too often"),
         ({"snr_db": math.nan}, "--snr-db"),
         ({"matrix": (64, 64, 1)}, "two sizes for one slice"),
         ({"matrix": (400,) * 3, "cluster": Cluster(memory_limit="1GiB")}, "--memory-limit"),
