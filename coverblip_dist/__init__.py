@@ -23,6 +23,7 @@ _HOMES = {
     "info": "jobs.info",
     "match": "jobs.match",
     "reconstruct": "jobs.reconstruct",
+    "regions": "jobs.regions",
     "simulate": "jobs.simulate",
 }
 __all__ = ["InputError", "RunError", "__version__"]

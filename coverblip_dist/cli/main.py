@@ -23,6 +23,7 @@ MODULES = {
     "reconstruct": "reconstruct",
     "match": "match",
     "export": "export",
+    "regions": "regions",
     "info": "info",
     "simulate": "simulate",
     "edit": "edit",

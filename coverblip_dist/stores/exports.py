@@ -65,6 +65,20 @@ def place_npz(target: Path, arrays: Mapping[str, Stream], stamp: str, overwrite:
             partial.unlink(missing_ok=True)
 
 
+def place_files(files: Mapping[Path, bytes], overwrite: bool, inputs: Collection[Path]) -> None:
+    """Write small files. If one of them holds anything else, none is written."""
+    for path, content in files.items():
+        if path.is_dir() or (path.exists() and any(map(path.samefile, inputs))):
+            cause = "is a folder" if path.is_dir() else "is an input of this command"
+            raise InputError(path, cause, "choose another name")
+        if path.exists() and not overwrite and path.read_bytes() != content:
+            raise InputError(path, "already exists and holds something else", REMEDY)
+    for path, content in files.items():
+        if overwrite or not path.exists():
+            with locked(Folder.at(path)):
+                Folder.at(path.parent).write(path.name, content)
+
+
 @dataclass(frozen=True)
 class Part:
     """One export among those that may share a folder, such as one subject of a dataset.

@@ -1,11 +1,23 @@
 """Stores written straight from arrays, for the tests of what reads them."""
 
 import numpy as np
+from nibabel.affines import apply_affine
+from scipy.spatial.transform import Rotation
 
 from coverblip_dist.geometry import Blocks, Geometry
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ALL, ScanStore
 from coverblip_dist.stores.writer import writing
+
+TILT = Rotation.from_euler("xyz", [20, -35, 110], degrees=True).as_matrix()
+
+
+def oblique(matrix, heights_mm, mirror=1):
+    """Slices at these heights along their normal; the affine belongs to the first."""
+    affine = np.eye(4)
+    affine[:3] = np.column_stack([TILT * [1.5, 2 * mirror, 4], [-31, 12, 55]])
+    centre = apply_affine(affine, np.array([*matrix, 0][:3]) // 2)
+    return Geometry(affine, [1.5, 2, 4], centre + np.outer(heights_mm, TILT[:, 2]))
 
 
 def complex_noise(shape, seed=0):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.maps.nifti_writer import stacks, write_nifti
+from coverblip_dist.formats.maps.nifti_writer import file_stems, stacks, write_nifti
 from coverblip_dist.geometry import Geometry
 from coverblip_dist.version import __version__
 
@@ -106,19 +106,15 @@ def write_derivative(
 
 
 def _map_files(names: Sequence[str]) -> Iterator[tuple[str, list[MapFile]]]:
-    taken = {file.ending.lower() for files in STANDARD.values() for file in files}
+    taken = (file.ending for files in STANDARD.values() for file in files)
+    endings = file_stems((name for name in names if name not in STANDARD), taken)
     for name in names:
         if name == "pd" and "b0_hz" in names:  # BIDS wants an image beside every field map
             yield name, [*STANDARD[name], FIELDMAP_MAGNITUDE]
         elif name in STANDARD:
             yield name, STANDARD[name]
         else:
-            # A user's name may hold anything; the sidecar keeps it exactly.
-            ending = re.sub(r"[^\w-]", "_", name)[:48]
-            while ending.lower() in taken:
-                ending += "_"
-            taken.add(ending.lower())
-            yield name, [MapFile(EXTRA, ending, {})]
+            yield name, [MapFile(EXTRA, endings[name], {})]  # the sidecar keeps the exact name
 
 
 def _describe_dataset(root: Path) -> None:

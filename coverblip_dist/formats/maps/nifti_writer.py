@@ -1,5 +1,7 @@
 """Placing maps in the scanner's RAS space, and writing them as NIfTI."""
 
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,6 +55,25 @@ def stacks(geometry: Geometry, slices: int, matrix: tuple[int, ...]) -> list[Sta
         if step_mm > TOLERANCE_MM and abs(offsets[order] - regular).max() < TOLERANCE_MM:
             return [stack(tuple(order.tolist()), step_mm)]
     return [stack((index,), normal @ affine[:3, 2]) for index in everything]
+
+
+def reading_order(affine: np.ndarray) -> tuple[tuple[int, int], tuple[int, int]]:
+    """Which of axes 0 and 1 run down and across as radiologists read them; -1 where reversed."""
+    # For each axis: the nearest of R, A and S, and whether it points that way.
+    nearest, sign = nibabel.io_orientation(affine)[:2].astype(int).T.tolist()
+    down, across = (0, 1) if nearest[0] > nearest[1] else (1, 0)
+    return (down, across), (-sign[down], -sign[across])
+
+
+def file_stems(names: Iterable[str], taken: Iterable[str] = ()) -> dict[str, str]:
+    """A file name for each map's name, which may hold anything; distinct on any disk."""
+    stems, used = {}, {stem.lower() for stem in taken}
+    for name in names:
+        stems[name] = re.sub(r"[^\w-]", "_", name)[:48]
+        while stems[name].lower() in used:
+            stems[name] += "_"
+        used.add(stems[name].lower())
+    return stems
 
 
 def write_nifti(path: Path, values: np.ndarray, stack: Stack, geometry: Geometry) -> None:

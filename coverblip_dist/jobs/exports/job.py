@@ -7,11 +7,12 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Literal
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.jobs.exports.arrays import ARRAYS
 from coverblip_dist.jobs.exports.bart import write_basis, write_scan
+from coverblip_dist.jobs.exports.dicom import dicom_part
 from coverblip_dist.jobs.result import Result
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.exports import Part, export_path, place_npz, place_part
@@ -33,6 +34,8 @@ def export(
     *,
     subject: str | None = None,
     session: str | None = None,
+    format: Literal["nifti", "dicom"] | None = None,
+    like: Location | None = None,
     overwrite: bool = False,
 ) -> str:
     """Write a store as files, and return the target's absolute path.
@@ -47,22 +50,37 @@ def export(
         target: a path on a disk.
         subject, session: BIDS labels for a result; the subject is "01" unless given. Results
             with different labels can share a folder.
+        format: of a result in a folder: "nifti", the default, or "dicom".
+        like: a DICOM file of the scan, whose patient and study the DICOM maps take. Without it
+            they name no one.
         overwrite: replace the file, or this export's files in the folder.
     """
     path = export_path(target)
     if path.suffix.lower() in OTHER_FILES:
         cause = f"there is no export to a {path.suffix} file"
-        remedy = "name a .npz file, or a folder for NIfTI maps, the report or BART files"
+        remedy = "name a .npz file, or a folder for NIfTI or DICOM maps, the report or BART files"
         raise InputError(path, cause, remedy)
     as_npz = path.suffix.lower() == ".npz"
+    if format not in (None, "nifti", "dicom"):
+        raise InputError("--format", f"{format!r} is unknown", "give nifti or dicom")
+    if like is not None and format != "dicom":
+        raise InputError("--like", "serves only the export to DICOM", "give --format dicom too")
     with _opened(store, path, exact=as_npz) as opened:
-        if (subject is not None or session is not None) and (as_npz or opened.KIND != "result"):
-            cause = "only a result that goes to a folder has a subject and a session"
+        as_maps = opened.KIND == "result" and not as_npz
+        if format and not as_maps:
+            cause = "only a result that goes to a folder has a choice of formats"
+            raise InputError(path, cause, "leave out --format")
+        if (subject is not None or session is not None) and (format == "dicom" or not as_maps):
+            cause = "only a result that goes to a folder of NIfTI maps has a subject and a session"
             raise InputError(path, cause, "leave out --subject and --session")
+        if as_maps and opened.geometry.affine is None:
+            log.warning("The source gave no orientation: left and right in the maps are unknown.")
         stamp = opened.identity
         if as_npz:
             place_npz(path, ARRAYS[opened.KIND](opened), stamp, overwrite)
-        elif opened.KIND == "result":
+        elif format == "dicom":
+            place_part(path, dicom_part(opened, like), overwrite)
+        elif as_maps:
             place_part(path, _maps_part(opened, stamp, subject, session), overwrite)
         else:
             write: Any = write_scan if opened.KIND == "scan" else write_basis
@@ -114,8 +132,6 @@ def _maps_part(store: ResultStore, stamp: str, subject: str | None, session: str
     def write(folder: Path) -> None:
         from coverblip_dist.report.page import render_report
 
-        if store.geometry.affine is None:
-            log.warning("The source gave no orientation: left and right in the maps are unknown.")
         settings = store.attributes.get("settings") or {}
         write_derivative(folder, labels, Result(store.folder), store.geometry, settings)
         page = render_report(store, labels.prefix)

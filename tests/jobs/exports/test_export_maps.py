@@ -10,21 +10,10 @@ import numpy as np
 import pytest
 from deno import find_deno_bin
 from nibabel.affines import apply_affine
-from scipy.spatial.transform import Rotation
 
 from coverblip_dist import export
 from coverblip_dist.geometry import Geometry
-from tests.support.stored import random_maps, store_result
-
-TILT = Rotation.from_euler("xyz", [20, -35, 110], degrees=True).as_matrix()
-
-
-def oblique(matrix, heights_mm, mirror=1):
-    """Slices at these heights along their normal; the affine belongs to the first."""
-    affine = np.eye(4)
-    affine[:3] = np.column_stack([TILT * [1.5, 2 * mirror, 4], [-31, 12, 55]])
-    centre = apply_affine(affine, np.array([*matrix, 0][:3]) // 2)
-    return Geometry(affine, [1.5, 2, 4], centre + np.outer(heights_mm, TILT[:, 2]))
+from tests.support.stored import TILT, oblique, random_maps, store_result
 
 
 def exported(tmp_path, maps, geometry=None):
