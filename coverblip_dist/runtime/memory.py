@@ -40,6 +40,11 @@ def cached(key: Hashable, load: Callable[[], Value], size_bytes: int = 0) -> Val
         return value
 
 
+def is_cached(key: Hashable) -> bool:
+    with _changed:
+        return key in _kept
+
+
 @contextmanager
 def reserved(task_bytes: int, budget_bytes: int) -> Iterator[None]:
     """Wait until a task fits beside the running ones. A task alone always runs."""

@@ -1,7 +1,7 @@
 """Running a list of tasks: in this thread, on Dask's threads, or on Dask workers."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -42,15 +42,23 @@ class Pool:
         *,
         label: str | None = None,
         task_bytes: int = 0,
+        places: Sequence[int] | None = None,
     ) -> list[Outcome]:
         """`function` of each item, in order. A label shows progress once the work is slow.
 
         `task_bytes` is a task's peak memory apart from `cached` values; a process runs only as
         many at once as fit. A task may run twice, so it must not change its own inputs.
+        Items whose `places` are equal modulo `processes` run in the same process, call after
+        call, for as long as the workers stay the same.
         """
         items = list(items)
         with progress(label, len(items)) as bar:
+            if items and places is not None:
+                return self._run_placed(function, items, task_bytes, bar.update, places)
             return self._run(function, items, task_bytes, bar.update) if items else []
+
+    def refresh(self) -> None:
+        """Count the `slots` and `processes` again, since workers come and go."""
 
     def require(self, needed_bytes: int, source: object, what: str) -> None:
         """Refuse work of which one process would have to hold more than its limit allows."""
@@ -78,6 +86,16 @@ class Pool:
             _leave_with_the_worker()
             tick()
         return outcomes
+
+    def _run_placed(
+        self,
+        function: Callable[[Any], Any],
+        items: list[Any],
+        task_bytes: int,
+        tick: Any,
+        places: Sequence[int],
+    ) -> list[Any]:
+        return self._run(function, items, task_bytes, tick)
 
 
 class ThreadPool(Pool):

@@ -4,18 +4,22 @@ import logging
 import os
 import signal
 import socket
+import threading
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache, partial
 from typing import Any
 
 import dask
-from distributed import Client, KilledWorker, LocalCluster, as_completed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
+from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
+from distributed.protocol.pickle import dumps, loads
 from threadpoolctl import threadpool_limits
 
 from coverblip_dist.errors import RESUME, DamagedError, InputError, RunError
@@ -27,6 +31,8 @@ from coverblip_dist.version import __version__
 
 log = logging.getLogger(__name__)
 
+MOST_LOSSES = 5
+WATCH_INTERVAL_S = 0.5
 # Tasks hold no results that could be spilled, and a paused worker would never wake.
 WORKER_SETTINGS = {
     "distributed.worker.memory.target": False,
@@ -34,15 +40,20 @@ WORKER_SETTINGS = {
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.terminate": 1.0,
     "distributed.worker.profile.enabled": False,
-    "distributed.scheduler.allowed-failures": 5,
+    "distributed.scheduler.allowed-failures": MOST_LOSSES,
 }
 
 
+class WorkersChanged(Exception):
+    """A worker that tasks were tied to has gone, or cannot be reached."""
+
+
 class WorkerPool(Pool):
+    """`members` has the identity of each worker by its address, as of the last `refresh`."""
+
     in_process = False
 
     def __init__(self, client: Client, limit_bytes: int | None) -> None:
-        workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
         reports = client.run(_limits, on_error="ignore").values()
         sharing = Counter((host, shared) for _, host, shared in reports)
         # A user who states a limit may know that the workers of one host do not all fill it.
@@ -51,47 +62,127 @@ class WorkerPool(Pool):
         )
         limits += [own for own, _, _ in reports]
         super().__init__(usable_bytes(min(filter(None, limits), default=machine_bytes())))
+        self.client = client
+        self.refresh()
+
+    def refresh(self) -> None:
+        workers = self.present()
+        self.members = {address: workers[address]["id"] for address in sorted(workers)}
         self.processes = max(1, len(workers))
-        self.slots = max(1, sum(worker["nthreads"] for worker in workers))
-        self._client = client
+        self.slots = max(1, sum(worker["nthreads"] for worker in workers.values()))
+
+    def present(self) -> dict[str, dict[str, Any]]:
+        """What the scheduler knows of the workers that are not leaving, by address."""
+        workers = self.client.scheduler_info(n_workers=-1).get("workers", {})
+        return {key: w for key, w in workers.items() if not w["status"].startswith("clos")}
+
+    def is_whole(self) -> bool:
+        """Whether all `members` are still there."""
+        return self.members.items() <= {(key, w["id"]) for key, w in self.present().items()}
 
     def _run(
         self, function: Callable[[Any], Any], items: list[Any], task_bytes: int, tick: Any
     ) -> list[Any]:
-        task = partial(_on_worker, __version__, function, task_bytes, self.memory_bytes)
-        name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
+        outcomes: dict[int, Any] = {}
+        self.collect(function, dict(enumerate(items)), task_bytes, tick, outcomes)
+        return [outcomes[index] for index in range(len(items))]
+
+    def _run_placed(
+        self,
+        function: Callable[[Any], Any],
+        items: list[Any],
+        task_bytes: int,
+        tick: Any,
+        places: Sequence[int],
+    ) -> list[Any]:
+        outcomes: dict[int, Any] = {}
+        losses = 0  # since a task last finished
+        while waiting := {i: item for i, item in enumerate(items) if i not in outcomes}:
+            try:  # with no worker, Dask waits for one
+                tied = places if self.members else None
+                self.collect(function, waiting, task_bytes, tick, outcomes, tied)
+            except WorkersChanged:
+                losses = 1 if len(outcomes) + len(waiting) > len(items) else losses + 1
+                if losses > MOST_LOSSES:
+                    raise _kept_dying(function) from None
+                self.refresh()
+        return [outcomes[index] for index in range(len(items))]
+
+    def collect(
+        self,
+        function: Callable[[Any], Any],
+        items: dict[int, Any],
+        task_bytes: int,
+        tick: Any,
+        outcomes: dict[int, Any],
+        places: Sequence[int] | None = None,
+    ) -> None:
+        """Fill `outcomes` as tasks finish, so that a worker's death loses none of those."""
+        # Pickled once for all tasks; the scheduler passes the bytes on unopened.
+        task = partial(_on_worker, __version__, dumps(function), task_bytes, self.memory_bytes)
+        run = f"{_name(function)}-{uuid.uuid4().hex}"
+        # Wrapped, or Dask would take tuples and strings among the items for tasks and keys.
+        graph = {(run, index): (partial(task, item),) for index, item in items.items()}
+        tied = None if places is None else [places[index] for index in items]
         try:
-            # Wrapped, or Dask would take tuples and strings among the items for tasks and keys.
-            calls = [partial(task, item) for item in items]
-            futures = [self._client.submit(call, key=_key(name), pure=False) for call in calls]
+            futures = self.submit(graph, tied)
             try:
-                # Collected as they come, so that a worker's death loses no finished task.
-                outcomes = {}
-                # Not `with_results`, which waits for ever once fetching a result has failed.
-                for batch in as_completed(futures, loop=self._client.loop).batches():
-                    for future, outcome in zip(batch, self._client.gather(batch), strict=True):
-                        outcomes[future.key] = outcome
-                        future.release()
-                        tick()
+                with nullcontext() if places is None else self.watching(futures):
+                    # Not `with_results`, which waits for ever once fetching a result has failed.
+                    for batch in as_completed(futures, loop=self.client.loop).batches():
+                        for future, outcome in zip(batch, self.client.gather(batch), strict=True):
+                            outcomes[future.key[1]] = outcome
+                            future.release()
+                            tick()
             except BaseException:
-                if self._client.status == "running":
-                    self._client.cancel(futures)
+                if self.client.status == "running":
+                    self.client.cancel(futures)
                 raise
         except KilledWorker:
-            raise RunError(
-                f"Workers kept dying in the task '{name}'. If they ran out of memory, give them "
-                f"more, or state their real limit with --memory-limit. {RESUME}"
-            ) from None
-        except (CancelledError, CommClosedError):
+            raise _kept_dying(function) from None
+        except (CancelledError, CommClosedError, ClosedClientError):
             raise RunError(f"The connection to the Dask scheduler was lost. {RESUME}") from None
         except DamagedError as error:
             self._require_shared(error.source)
             raise
-        return [outcomes[future.key] for future in futures]
+
+    def submit(self, graph: dict[Any, Any], places: Sequence[int] | None) -> list[Future]:
+        """One future for each task of `graph`, tied to the member at its place if it has one."""
+        annotations, addresses = {}, list(self.members)
+        if places is not None:
+            chosen = ([addresses[place % len(addresses)]] for place in places)
+            tied = dict(zip(graph, chosen, strict=True))
+            annotations = {"workers": tied.get, "allow_other_workers": False}
+        layer = MaterializedLayer(graph, annotations=annotations)
+        whole = HighLevelGraph({"tasks": layer}, {"tasks": set()})
+        return list(self.client.get(whole, list(graph), sync=False))
+
+    @contextmanager
+    def watching(self, futures: list[Future]) -> Iterator[None]:
+        """Raise `WorkersChanged` if a member goes: Dask would keep its tasks waiting for ever."""
+        over, lost = threading.Event(), threading.Event()
+
+        def watch() -> None:
+            with suppress(Exception):  # a lost scheduler ends the futures by itself
+                while not over.wait(WATCH_INTERVAL_S):
+                    if not self.is_whole():
+                        lost.set()
+                        self.client.cancel(futures)
+                        return
+
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield
+        except CancelledError:
+            if lost.is_set():
+                raise WorkersChanged from None
+            raise
+        finally:
+            over.set()
 
     def _require_shared(self, path: str) -> None:
         """What a worker calls missing may just be on a disk that it does not have."""
-        if os.path.exists(path) and not all(self._client.run(os.path.exists, path).values()):
+        if os.path.exists(path) and not all(self.client.run(os.path.exists, path).values()):
             raise RunError(
                 f"A worker does not see {path}. Keep the stores on a disk that all machines "
                 "mount at the same path, or on S3."
@@ -113,20 +204,25 @@ def dask_setup(_worker: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _key(name: str) -> str:
-    return f"{name}-{uuid.uuid4().hex}"
+def _name(function: Callable[[Any], Any]) -> str:
+    return getattr(getattr(function, "func", function), "__name__", "task").strip("_")
 
 
-def _on_worker(
-    version: str, function: Callable[[Any], Any], task_bytes: int, budget_bytes: int, item: Any
-) -> Any:
+def _kept_dying(function: Callable[[Any], Any]) -> RunError:
+    return RunError(
+        f"Workers kept dying in the task '{_name(function)}'. If they ran out of memory, give them "
+        f"more, or state their real limit with --memory-limit. {RESUME}"
+    )
+
+
+def _on_worker(version: str, function: bytes, task_bytes: int, budget_bytes: int, item: Any) -> Any:
     if version != __version__:
         raise RunError(
             f"A worker has coverblip-dist {__version__} and the driver {version}. "
             "Install the same release on all machines."
         )
     _prepare_process()
-    return run_task(function, task_bytes, budget_bytes, item)
+    return run_task(loads(function), task_bytes, budget_bytes, item)
 
 
 @cache

@@ -32,6 +32,7 @@ class Projection(NamedTuple):
         fit: (voxel,) float32, the correlation of voxel and signal, from 0 to 1.
         deviation: (voxel, parameter) float32 standard deviations, if they were asked for.
         evaluations: the distances that the search computed.
+        unit: (voxel, component) the matched atoms, if they come from several shards.
     """
 
     atom: np.ndarray
@@ -41,6 +42,7 @@ class Projection(NamedTuple):
     fit: np.ndarray
     deviation: np.ndarray | None = None
     evaluations: int = 0
+    unit: np.ndarray | None = None
 
 
 def project(

@@ -5,6 +5,7 @@ Most voxels need not even walk it: their nearest centre lists the balls of other
 Distances are up to phase; a real proton density can only lengthen them.
 """
 
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from coverblip_dist.search.tree.build import TOP, families
 
 NEIGHBOURS = 48  # the nearest balls of other shards that are listed for each centre
 _LISTED_RADII = 3  # and how far from it they may be, in radii of its shard's widest ball
+_VOXELS_PER_LIST = 4  # a centre's list costs about as much as this many walks of the tree
 _ROUNDING = 1e-5
 _ANCESTORS = 2  # whose distances to a voxel may rule a node out before its own is computed
 _SEVERAL = -1  # the owner of a subtree with balls of more than one shard
@@ -55,13 +57,8 @@ class Router:
         self._links = np.zeros((len(rows), _ANCESTORS))
         parent = self.centres.parent
         _summarise(self._unit, parent, self._radius, self._reach, self._owner, self._links)
-        widest = np.zeros(self._count)
-        np.maximum.at(widest, self.shard, self._radius)
-        self._neighbours = np.full((len(rows), NEIGHBOURS), -1, np.int32)
-        self._gaps = np.empty(self._neighbours.shape, np.float32)
-        self._gaps[:] = _LISTED_RADII * widest[self.shard, None]
-        tree = self._unit, self._children, self._radius, self._reach, self.shard, self._owner
-        _list_neighbours(*tree, self._neighbours, self._gaps)
+        self._lists: tuple[np.ndarray, np.ndarray] | None = None
+        self._routed, self._lock = 0, threading.Lock()
 
     def candidates(
         self, voxels: np.ndarray, within: np.ndarray, home: np.ndarray, near: np.ndarray
@@ -75,9 +72,13 @@ class Router:
         marks[:, self._unbounded] = (within > 0)[:, None]
         at_home = np.flatnonzero(home >= 0), home[home >= 0]
         marks[at_home] = True  # what is marked is not looked at again
+        close = np.flatnonzero((near >= 0) & (within > 0))
+        marks[close, self.shard[near[close]]] = True  # unchecked, since its lists leave it out
         voxels, within = read_only(voxels, np.complex64), within.copy()
-        lists = self._unit, self._radius, self.shard, self._neighbours, self._gaps
-        evaluations = _mark_listed(*lists, voxels, near, within, marks)
+        evaluations = 0
+        if lists := self._lists_for(len(voxels)):
+            balls = self._unit, self._radius, self.shard
+            evaluations += _mark_listed(*balls, *lists, voxels, near, within, marks)
         evaluations += _mark(
             self._unit,
             self._children,
@@ -92,6 +93,21 @@ class Router:
         )
         marks[at_home] = False
         return marks, evaluations
+
+    def _lists_for(self, voxels: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each centre's neighbours and gaps, once enough voxels have come to repay listing them."""
+        with self._lock:
+            self._routed += voxels
+            if self._lists is None and self._routed >= _VOXELS_PER_LIST * len(self.shard):
+                widest = np.zeros(self._count)
+                np.maximum.at(widest, self.shard, self._radius)
+                neighbours = np.full((len(self.shard), NEIGHBOURS), -1, np.int32)
+                gaps = np.empty(neighbours.shape, np.float32)
+                gaps[:] = _LISTED_RADII * widest[self.shard, None]
+                tree = self._unit, self._children, self._radius, self._reach
+                _list_neighbours(*tree, self.shard, self._owner, neighbours, gaps)
+                self._lists = neighbours, gaps
+            return self._lists
 
 
 def _after_truncation(radii: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -194,7 +210,7 @@ def _mark_listed(
         needed = _distance(unit, centre, voxels, voxel) + within[voxel]
         if not needed < gaps[centre, -1]:
             continue
-        marks[voxel, shard[centre]], place = True, 0
+        place = 0
         while gaps[centre, place] <= needed:
             ball, place = neighbours[centre, place], place + 1
             if not marks[voxel, shard[ball]]:

@@ -1,6 +1,7 @@
 """Arrays that one stage of a run leaves for the next."""
 
 import json
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -11,7 +12,9 @@ from coverblip_dist.errors import DamagedError
 from coverblip_dist.stores.folder import Folder
 from coverblip_dist.stores.visibility import is_visible, once_visible
 
-HEADER_BYTES = 128
+HEADER_BYTES = 128  # or a multiple, for the long type of an array of records
+LONGEST_HEADER_BYTES = 1024
+Index = int | slice | np.ndarray | tuple[slice, ...] | None
 
 
 class Workspace:
@@ -45,14 +48,20 @@ class Workspace:
         if self._held is None or durable:
             self._write(name, np.asarray(array, order="C"))
 
-    def get(self, name: str) -> np.ndarray:
+    def put_all(self, arrays: Mapping[str, np.ndarray]) -> None:
+        for name, array in arrays.items():
+            self.put(name, array)
+
+    def get(self, name: str, index: Index = None) -> np.ndarray:
+        """An array, or its part `[index]`."""
         key = self.folder.child(name).url
         if self._held is None:
-            return self._read(name)
-        array = self._held.get(key)
-        if array is None:
+            array = self._read(name)
+        elif key in self._held:
+            array = self._held[key]
+        else:
             array = self._held[key] = self._read(name)
-        return array
+        return array if index is None else array[index]
 
     def has(self, name: str) -> bool:
         file = self.folder.child(name)
@@ -79,7 +88,8 @@ class Workspace:
         return json.loads(self._decode(name, raw).tobytes())
 
     def _write(self, name: str, array: np.ndarray) -> None:
-        header = json.dumps([array.dtype.str, array.shape]).encode().ljust(HEADER_BYTES)
+        header = json.dumps([np.lib.format.dtype_to_descr(array.dtype), array.shape]).encode()
+        header = header.ljust(_padded(len(header)))
         content = array.reshape(-1).view(np.uint8)
         checksum = google_crc32c.extend(google_crc32c.value(header), content)
         self.folder.write(name, header, content.data, checksum.to_bytes(4, "little"))
@@ -97,8 +107,13 @@ class Workspace:
                 f"this part of an unfinished run is {'missing' if raw is None else 'damaged'}",
                 "start afresh with --overwrite",
             )
-        dtype, shape = json.loads(raw[:HEADER_BYTES].tobytes())
-        return raw[HEADER_BYTES:-4].view(dtype).reshape(shape)
+        text = raw[:LONGEST_HEADER_BYTES].tobytes().decode("latin-1")
+        (dtype, shape), length = json.JSONDecoder().raw_decode(text)
+        return raw[_padded(length) : -4].view(np.lib.format.descr_to_dtype(dtype)).reshape(shape)
+
+
+def _padded(length: int) -> int:
+    return -(-length // HEADER_BYTES) * HEADER_BYTES
 
 
 def _intact(raw: np.ndarray) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from coverblip_dist.search import routing
 from coverblip_dist.search.routing import Router
 from tests.support.dictionaries import distances
 from tests.support.matching import noise
@@ -10,7 +11,8 @@ from tests.support.matching import noise
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("near", ["nearest", "any", "none"])
-def test_just_the_shards_with_a_ball_within_reach_are_marked(seed, near):
+def test_just_the_shards_with_a_ball_within_reach_are_marked(seed, near, monkeypatch):
+    monkeypatch.setattr(routing, "_VOXELS_PER_LIST", 0)
     random = np.random.default_rng(seed)
     rows = 1 + 0.1 * noise(random, (1400, 2 + seed))
     rows = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.complex64)

@@ -4,7 +4,6 @@ Every stage leaves its blocks in the result's workspace, so a rerun goes on wher
 workers need no access to the images' file.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import prod
@@ -16,9 +15,11 @@ from coverblip_dist.formats.maps.images import Images, reading_bytes
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.match import maps
 from coverblip_dist.pipelines.match.matcher import Matcher
+from coverblip_dist.pipelines.match.travel import project_blocks
 from coverblip_dist.runtime.pool import Pool, progress
 from coverblip_dist.search.projection import Projection
 from coverblip_dist.search.refinement.deviation import residual_noise
+from coverblip_dist.search.shards import Query
 from coverblip_dist.sizes import GIB
 from coverblip_dist.stores.fields import fixed_values
 from coverblip_dist.stores.result import ResultStore
@@ -79,12 +80,22 @@ class Matching:
         """Write every map; return the result's distance_evaluations, warnings and examples."""
         places = [(s, b) for s, b in np.ndindex(self.result.slices, len(self.result.blocks))]
         voxels = prod(self.result.blocks.shape(0))
-        together = self._blocks_per_task(pool, len(places), voxels)
-        groups = [places[first : first + together] for first in range(0, len(places), together)]
-        task_bytes = search_bytes(self.matcher, together * voxels, self.rank)
-        found = pool.map(self._search, groups, label="Matching", task_bytes=task_bytes)
-        level = maps.foreground_level(histogram for histogram, _ in found)
-        evaluations, invalid = map(int, np.sum([counts for _, counts in found], axis=0))
+        project_blocks(
+            pool,
+            self.matcher,
+            self.workspace.child("travel"),
+            [n for n, place in enumerate(places) if not self._found(place).has("tally")],
+            self._ask,
+            self._keep,
+            epsilon=self.epsilon,
+            refine=self.refine,
+            covariance=np.eye(self.rank) if self.with_deviation else None,
+            task_bytes=search_bytes(self.matcher, voxels, self.rank),
+            label="Matching",
+            resumable=True,
+        )
+        tally = np.sum([self._found(place).get("tally") for place in places], axis=0)
+        (evaluations, invalid), level = map(int, tally[:2]), maps.foreground_level([tally[2:]])
         summaries = pool.map(
             partial(self._write, level),
             places,
@@ -98,47 +109,21 @@ class Matching:
             )
         return {**attributes, "distance_evaluations": evaluations}
 
-    def _blocks_per_task(self, pool: Pool, count: int, voxels: int) -> int:
-        """One, unless each task has to load the shards anew: then as many as memory holds."""
-        if self.matcher.fits:
-            return 1
-        room = (pool.memory_bytes - self.matcher.least_bytes) * pool.processes // pool.slots
-        together = -(-count // pool.slots)
-        while together > 1 and search_bytes(self.matcher, together * voxels, self.rank) > room:
-            together = -(-together // 2)
-        return together
+    def _ask(self, number: int) -> Query:
+        place = divmod(number, len(self.result.blocks))
+        voxels = self._voxels(place)
+        voxels = np.where(np.isfinite(voxels).all(axis=1, keepdims=True), voxels, 0)
+        return Query(voxels, fixed=self._fixed(place))
 
-    def _search(self, places: Sequence[Place]) -> tuple[np.ndarray, np.ndarray]:
-        """Match the blocks not yet done; return the histogram and counts of all."""
-        waiting = [place for place in places if not self._found(place).has("tally")]
-        if waiting:
-            self._match(waiting)
-        tally = np.sum([self._found(place).get("tally") for place in places], axis=0)
-        return tally[2:], tally[:2]
-
-    def _match(self, places: Sequence[Place]) -> None:
-        voxels = np.concatenate([self._voxels(place) for place in places])
-        invalid = ~np.isfinite(voxels).all(axis=1)
-        voxels[invalid] = 0
-        given = [self._fixed(place) or {} for place in places]
-        fixed = {column: np.concatenate([part[column] for part in given]) for column in given[0]}
-        found = self.matcher.project(
-            voxels,
-            epsilon=self.epsilon,
-            refine=self.refine,
-            fixed=fixed or None,
-            covariance=np.eye(self.rank) if self.with_deviation else None,
-        )
-        start = 0
-        for place in places:
-            part = slice(start, start + prod(self.result.blocks.shape(place[1])))
-            kept = self._found(place)
-            for name in self._kept_names():
-                kept.put(name, getattr(found, name)[part], durable=True)
-            counts = [found.evaluations if start == 0 else 0, invalid[part].sum()]
-            histogram = maps.level_histogram(maps.signal_sizes(found.signal[part]))
-            kept.put("tally", np.concatenate([counts, histogram]), durable=True)  # marks it done
-            start = part.stop
+    def _keep(self, number: int, found: Projection) -> None:
+        place = divmod(number, len(self.result.blocks))
+        kept = self._found(place)
+        for name in self._kept_names():
+            kept.put(name, getattr(found, name), durable=True)
+        invalid = (~np.isfinite(self._voxels(place)).all(axis=1)).sum()
+        histogram = maps.level_histogram(maps.signal_sizes(found.signal))
+        tally = np.concatenate([[found.evaluations, invalid], histogram])
+        kept.put("tally", tally, durable=True)  # marks it done
 
     def _write(self, level: float, place: Place) -> maps.MapSummary:
         kept, voxels = self._found(place), self._voxels(place)

@@ -1,12 +1,19 @@
 """The guarantee across shards, against brute force."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
 from coverblip_dist import Cluster, dictionary, info, match, reconstruct
 from coverblip_dist.pipelines.match.matcher import Matcher
+from coverblip_dist.pipelines.match.travel import project_blocks
 from coverblip_dist.runtime.memory import forget, reserved
+from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.search.shards import Query
 from coverblip_dist.stores.dictionary import DictionaryStore
+from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.workspace import Workspace
 from tests.support.dictionaries import AXES, arrays, distances, small_shards, spec
 from tests.support.matching import FRAMES, bssfp, grid, noise
 
@@ -100,6 +107,92 @@ def test_a_measured_value_selects_the_whole_grids_nearest_level(store, column):
     start = random.integers(-len(atoms), len(atoms), len(voxels)).clip(-1)
     found = project(store, voxels, fixed={column: measured}, start=start)
     np.testing.assert_allclose(reached(apart, found), apart.min(axis=1), atol=1e-6)
+
+
+class Blocks:
+    """Voxels in three blocks, for `project_blocks`, with a count of the shards that are read."""
+
+    def __init__(self, store, folder, monkeypatch):
+        self.matcher = Matcher(store, None, memory_bytes=TINY_BYTES)
+        self.workspace, self.reads = Workspace(Folder.at(folder)), Counter()
+        read = DictionaryStore.read_shard
+
+        def counted(store, shard):
+            self.reads[shard["name"]] += 1
+            return read(store, shard)
+
+        monkeypatch.setattr(DictionaryStore, "read_shard", counted)
+
+    def project(self, query, use=lambda _, found: found, **options):
+        def ask(block):
+            fixed = query.fixed and {c: values[block::3] for c, values in query.fixed.items()}
+            parts = (part[block::3] if isinstance(part, np.ndarray) else part for part in query)
+            return Query(*parts)._replace(fixed=fixed)
+
+        forget()
+        self.reads.clear()
+        with reserved(0, TINY_BYTES):
+            found = project_blocks(
+                Pool(), self.matcher, self.workspace, range(3), ask, use, **options
+            )
+        order = np.argsort(np.concatenate([np.arange(len(query.voxels))[b::3] for b in range(3)]))
+        names = ("atom", "unit", "signal", "parameters")
+        return {name: np.concatenate([getattr(f, name) for f in found])[order] for name in names}
+
+
+@pytest.fixture
+def blocks(store, tmp_path, monkeypatch):
+    return Blocks(store, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.4])
+def test_travelling_voxels_keep_the_guarantee_and_read_each_shard_once(store, blocks, epsilon):
+    atoms = all_atoms(store)
+    voxels = voxels_near(atoms) * (1 if store.phases is None else store.phases)
+    cold = blocks.project(Query(voxels), epsilon=epsilon)
+    assert max(blocks.reads.values()) == 1 and not blocks.workspace.folder.exists()
+    voxels = voxels + 0.02 * noise(np.random.default_rng(4), voxels.shape)
+    query = Query(voxels, cold["atom"], cold["unit"])
+    warm = blocks.project(query, epsilon=epsilon, refine=True)
+    assert max(blocks.reads.values()) == 1
+    apart = distances(voxels, atoms * (1 if store.phases is None else store.phases))
+    before, after = (apart[np.arange(len(apart)), found["atom"]] for found in (cold, warm))
+    assert (after <= np.minimum(before, (1 + epsilon) * apart.min(axis=1)) + 1e-6).all()
+    here = blocks.matcher.project(**query._asdict(), epsilon=epsilon, refine=True)
+    for name, values in warm.items():
+        np.testing.assert_array_equal(values, getattr(here, name))
+
+
+def test_a_few_tissues_in_a_noisy_background_leave_most_shards_unread(store, blocks):
+    random, atoms = np.random.default_rng(5), all_atoms(store)
+    tissue = random.choice(atoms[:200], 150) + 0.002 * noise(random, (150, atoms.shape[1]))
+    voxels = np.concatenate([tissue, noise(random, tissue.shape)])
+    first = blocks.project(Query(voxels))
+    effort = np.repeat([0, 32], 150)
+    again = blocks.project(Query(voxels, first["atom"], first["unit"], None, effort), epsilon=0.8)
+    assert len(blocks.reads) < len(store.shards) / 2
+    np.testing.assert_allclose(again["signal"], first["signal"], atol=1e-5)
+
+
+def test_measured_values_travel_too(store, blocks):
+    voxels, values = voxels_near(all_atoms(store)), all_atoms(store, "parameters")[:, 0]
+    fixed = {0: np.random.default_rng(6).choice(values, len(voxels))}
+    cold = blocks.project(Query(voxels, fixed=fixed))
+    assert max(blocks.reads.values()) <= 2
+    np.testing.assert_array_equal(cold["atom"], blocks.matcher.project(voxels, fixed=fixed).atom)
+    warm = blocks.project(Query(voxels, cold["atom"], cold["unit"], fixed))
+    assert max(blocks.reads.values()) == 1
+    np.testing.assert_array_equal(warm["atom"], cold["atom"])
+    np.testing.assert_array_equal(warm["parameters"][:, 0], fixed[0])
+
+
+def test_an_interrupted_match_reads_no_shard_again(store, blocks):
+    query = Query(voxels_near(all_atoms(store)))
+    whole = blocks.project(query)
+    with pytest.raises(ZeroDivisionError):
+        blocks.project(query, lambda *_: 1 / 0, resumable=True)
+    np.testing.assert_array_equal(blocks.project(query, resumable=True)["atom"], whole["atom"])
+    assert not blocks.reads
 
 
 def test_refinement_crosses_the_borders_of_shards(tmp_path):
