@@ -5,6 +5,7 @@ only lie on a *line*, and consecutive atoms of a line are neighbours. That cover
 holes, merged grids and the pieces of a grid that a shard holds; a scattered table has no lines.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,11 +40,13 @@ def build_lattice(unit: np.ndarray, norms: np.ndarray, parameters: np.ndarray) -
     usable = np.flatnonzero((norms > 0) & np.isfinite(parameters).all(axis=1)).astype(np.int32)
     levels = [_levels(parameters[usable, axis]) for axis in range(axes)]
     logarithmic = np.zeros(axes, bool)
+    is_box = len(usable) == count > 0 and _link_box(neighbours, levels)
     for axis in range(axes if len(usable) else 0):
-        line = _combined(levels[:axis] + levels[axis + 1 :], len(usable))
-        _link(neighbours[:, axis], usable, line, levels[axis])
+        if not is_box:
+            line = _combined(levels[:axis] + levels[axis + 1 :], len(usable))
+            _link(neighbours[:, axis], usable, line, levels[axis])
         logarithmic[axis] = _steadier_in_logarithm(unit, parameters[:, axis], neighbours[:, axis])
-    ranges = np.array([[np.fmin.reduce(column), np.fmax.reduce(column)] for column in parameters.T])
+    ranges = np.array([[np.fmin.reduce(c), np.fmax.reduce(c)] for c in parameters.T.copy()])
     return Lattice(neighbours, _scaled(parameters, logarithmic), logarithmic, ranges)
 
 
@@ -67,6 +70,23 @@ def _combined(levels: list[np.ndarray], count: int) -> np.ndarray:
         if key.max() >= 2**31:
             key = _levels(key).astype(np.int64)
     return key
+
+
+def _link_box(neighbours: np.ndarray, levels: list[np.ndarray]) -> bool:
+    """Fill `neighbours` without sorting if the atoms are a whole grid, as most shards are."""
+    shape = [int(level.max()) + 1 for level in levels]
+    if not levels or math.prod(shape) != len(neighbours):
+        return False
+    places, grid = np.ravel_multi_index(levels, shape), np.full(len(neighbours), -1, np.int32)
+    grid[places] = np.arange(len(grid), dtype=np.int32)
+    if grid.min() < 0:
+        return False
+    ordered = np.full_like(neighbours, -1).reshape(*shape, len(shape), 2)
+    for axis in range(len(shape)):
+        atoms, links = np.moveaxis(grid.reshape(shape), axis, 0), np.moveaxis(ordered, axis, 0)
+        links[1:, ..., axis, 0], links[:-1, ..., axis, 1] = atoms[:-1], atoms[1:]
+    np.take(ordered.reshape(neighbours.shape), places, axis=0, out=neighbours, mode="clip")
+    return True
 
 
 def _link(neighbours: np.ndarray, atoms: np.ndarray, line: np.ndarray, level: np.ndarray) -> None:

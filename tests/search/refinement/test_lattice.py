@@ -8,13 +8,15 @@ from tests.support.matching import grid, table
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_neighbours_are_the_next_atoms_on_each_line(seed):
+@pytest.mark.parametrize("whole", [False, True])
+def test_neighbours_are_the_next_atoms_on_each_line(seed, whole):
     generator = np.random.default_rng(seed)
     axes = {name: generator.normal(size=generator.integers(1, 6)) for name in "abc"}
     parameters = table(grid(**axes))
-    parameters = parameters[generator.integers(len(parameters), size=60)]  # holes and repeats
-    norms = (generator.random(60) > 0.1).astype(np.float32)
-    lattice = build_lattice(generator.normal(size=(60, 4)), norms, parameters)
+    count = len(parameters) if whole else 60
+    parameters = generator.choice(parameters, count, replace=not whole)  # holes and repeats
+    norms = (whole | (generator.random(count) > 0.1)).astype(np.float32)
+    lattice = build_lattice(generator.normal(size=(count, 4)), norms, parameters)
     for atom, axis, side in np.ndindex(lattice.neighbours.shape):
         offsets = (parameters - parameters[atom]) * (1 if side else -1)
         on_line = ~np.delete(offsets, axis, axis=1).any(axis=1) & (offsets[:, axis] > 0)
