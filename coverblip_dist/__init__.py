@@ -14,6 +14,7 @@ from coverblip_dist.version import __version__
 _HOMES = {
     "Cluster": "runtime.cluster",
     "Result": "jobs.result",
+    "ScanOperator": "jobs.scan_operator",
     "batch": "jobs.batch",
     "demo": "jobs.demo",
     "dictionary": "jobs.dictionary",
@@ -24,6 +25,7 @@ _HOMES = {
     "match": "jobs.match",
     "reconstruct": "jobs.reconstruct",
     "regions": "jobs.regions",
+    "scan_operator": "jobs.scan_operator",
     "simulate": "jobs.simulate",
 }
 __all__ = ["InputError", "RunError", "__version__"]

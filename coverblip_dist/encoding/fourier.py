@@ -9,6 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from coverblip_dist.encoding.operator import Operator
+
 # Wide enough for the rounding of a single-precision trajectory converted from another unit.
 INTEGER_TOLERANCE = 2e-4
 # The NUFFT's relative error: near the best that single precision gives on large matrices.
@@ -42,28 +44,38 @@ def transform_bytes(matrix: Sequence[int], point_count: int) -> int:
     return int(8 * grid_points) + point_count * (8 + 4 * len(matrix))
 
 
-class Fourier:
-    """Samples images of shape `matrix` at `points` (sample, axis), in single precision.
+class Fourier(Operator):
+    """Samples images of shape `matrix` at `points` (..., sample, axis), in single precision.
 
-    Integer points use the FFT and all others the NUFFT. Points may repeat.
+    Integer points use the FFT, and all others FINUFFT (Barnett, Magland and af Klinteberg, SIAM J
+    Sci Comput 2019) with a relative error of `tolerance`. Points may repeat.
     """
 
-    def __init__(self, matrix: Sequence[int], points: np.ndarray) -> None:
+    def __init__(
+        self, matrix: Sequence[int], points: np.ndarray, tolerance: float = TOLERANCE
+    ) -> None:
         self.matrix = tuple(int(size) for size in matrix)
-        if points.ndim != 2 or points.shape[1] != len(self.matrix):
+        if points.ndim < 2 or points.shape[-1] != len(self.matrix):
             raise ValueError(f"points of shape {points.shape} do not suit a matrix {self.matrix}")
-        self.samples = len(points)
-        self._transform = (_Fft if is_cartesian(points) else _Nufft)(self.matrix, points)
+        self._points, self._tolerance = points, tolerance
+        rows = points.reshape(-1, len(self.matrix))
+        self._transform = (
+            _Fft(self.matrix, rows) if is_cartesian(rows) else _Nufft(self.matrix, rows, tolerance)
+        )
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Fourier, (self.matrix, self._points, self._tolerance)  # a plan cannot be pickled
 
     def forward(self, images: np.ndarray) -> np.ndarray:
         """(..., *matrix) images to (..., sample) complex64 samples."""
         batch, stack = _stacked(images, self.matrix)
-        return self._transform.forward(stack).reshape(*batch, self.samples)
+        return self._transform.forward(stack).reshape(*batch, *self._points.shape[:-1])
 
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
         """(..., sample) samples to (..., *matrix) complex64 images."""
-        batch, stack = _stacked(samples, (self.samples,))
-        return self._transform.adjoint(stack).reshape(*batch, *self.matrix)
+        batch, stack = _stacked(samples, self._points.shape[:-1])
+        rows = stack.reshape(len(stack), math.prod(stack.shape[1:]))
+        return self._transform.adjoint(rows).reshape(*batch, *self.matrix)
 
 
 def _stacked(array: np.ndarray, shape: tuple[int, ...]) -> tuple[tuple[int, ...], np.ndarray]:
@@ -103,7 +115,7 @@ class _Fft:
 
 
 class _Nufft:
-    def __init__(self, matrix: tuple[int, ...], points: np.ndarray) -> None:
+    def __init__(self, matrix: tuple[int, ...], points: np.ndarray, tolerance: float) -> None:
         import finufft
 
         self._matrix = matrix
@@ -112,7 +124,7 @@ class _Nufft:
         self._plan = finufft.Plan(
             1,
             matrix,
-            eps=TOLERANCE,
+            eps=tolerance,
             dtype="complex64",
             nthreads=1,
             upsampfac=oversampling(matrix, len(points)),

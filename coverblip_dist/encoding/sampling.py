@@ -12,6 +12,7 @@ import numpy as np
 
 from coverblip_dist.encoding.fourier import grid_index
 from coverblip_dist.encoding.nufft.gridding import Grid, Gridding, Points
+from coverblip_dist.encoding.terms.off_resonance import Precession
 from coverblip_dist.kernels.compiled import kernel
 
 
@@ -105,6 +106,32 @@ class CartesianSampling:
         grid = grid.reshape(*self._matrix, -1)
         images = scipy.fft.ifftn(grid, axes=axes, norm="ortho", overwrite_x=True)
         _add_combined(field, images, coil_map)
+
+
+class SegmentedSampling:
+    """Either of the above for voxels that precess: once for each time segment."""
+
+    def __init__(self, sampling: Sampling | CartesianSampling, precession: Precession) -> None:
+        self._sampling, self._precession = sampling, precession
+
+    def forward(self, field: np.ndarray, coil_map: np.ndarray) -> np.ndarray:
+        """A field, as one coil's (frame, sample) k-space."""
+        total = None
+        for phase, interpolator in self._precession.factors():
+            kspace = self._sampling.forward(field, np.multiply(phase, coil_map, out=phase))
+            kspace *= interpolator
+            total = kspace if total is None else np.add(total, kspace, out=total)
+            del kspace
+        return np.asarray(total)
+
+    def add_adjoint(self, kspace: np.ndarray, coil_map: np.ndarray, field: np.ndarray) -> None:
+        """Add Aᴴ of one coil's (frame, sample) k-space to `field`."""
+        for phase, interpolator in self._precession.factors():
+            phase *= coil_map
+            self._sampling.add_adjoint(kspace * interpolator.conj(), phase, field)
+
+
+AnySampling = Sampling | CartesianSampling | SegmentedSampling
 
 
 def _add_combined(field: np.ndarray, images: np.ndarray, coil_map: np.ndarray) -> None:

@@ -17,24 +17,25 @@ from coverblip_dist.stores.digests import digest, digest_file
 from coverblip_dist.stores.fields import put_fixed_values
 from coverblip_dist.stores.workspace import Workspace
 
-PIECE_VOXELS = 2**16  # resampled at once
-
 
 @dataclass(frozen=True)
 class Fields:
-    """The measured maps of one scan, by the dictionary's parameter column; there may be none."""
+    """The measured maps of one scan, by the dictionary's parameter column; there may be none.
+
+    deblurring: the B0 map, if the scan is to be deblurred by it.
+    """
 
     maps: dict[int, FieldMap]
     slices: int
     warnings: list[str]
+    deblurring: FieldMap | None = None
 
     def put(self, workspace: Workspace, blocks: Blocks) -> None:
         """Leave the maps on the scan's grid for `fixed_values`. Quick when already done."""
 
         def sample(slice_index: int, block: int) -> np.ndarray:
-            rows = blocks.span(block)
-            pieces = [_pieces(field, slice_index, rows, blocks) for field in self.maps.values()]
-            return np.stack([np.concatenate(list(values)) for values in pieces])
+            place = slice_index, blocks.span(block), blocks.matrix
+            return np.stack([field.on_rows(*place).ravel() for field in self.maps.values()])
 
         if self.maps:
             put_fixed_values(workspace, list(self.maps), self.slices, len(blocks), sample)
@@ -66,16 +67,33 @@ def load_fields(
     b1_map: Any = None,
     b0_map: Any = None,
     b1_nominal: float | None = None,
+    timed: bool | None = None,
 ) -> Fields:
-    """Read and check the maps given, each a path or an array."""
+    """Read and check the maps given, each a path or an array.
+
+    timed: whether the samples' times are known; None for images, which have no samples.
+    """
     if b1_nominal is not None and b1_map is None:
         raise InputError("--b1-nominal", "has no effect without a B1 map", "give --b1-map too")
     shape = (slices, *matrix)
-    maps, warnings = {}, []
+    maps, warnings, deblurring = {}, [], None
+    if timed and b0_map is not None:
+        deblurring = read_b0_map(b0_map, shape, geometry)
+        warnings += deblurring.notes + _hole_warnings(deblurring, shape)
     for label, name, source in (("B1", "b1", b1_map), ("B0", "b0_hz", b0_map)):
         if source is None:
             continue
         low, high = dictionary.parameter_ranges.get(name, (0, 0))
+        if low == high and name == "b0_hz" and deblurring:
+            continue
+        if low == high and name == "b0_hz" and timed is not None:
+            raise InputError(
+                "--b0-map",
+                "the dictionary has no b0_hz axis for it to choose from, and deblurring needs the "
+                "samples' times, which the scan lacks",
+                "import the scan again with its dwell time or sample_time_ms, add several values "
+                "of b0_hz to the grid, or leave the map out",
+            )
         if low == high:
             raise InputError(
                 f"--{label.lower()}-map",
@@ -88,11 +106,11 @@ def load_fields(
                 raise InputError("--b1-map", cause, "rescale that parameter in the dictionary")
             field = read_b1_map(source, b1_nominal, shape, geometry)
         else:
-            field = read_b0_map(source, shape, geometry)
+            field = deblurring or read_b0_map(source, shape, geometry)
         maps[list(dictionary.parameter_names).index(name)] = field
         warnings += _level_warnings(dictionary, name, label)
         warnings += field.notes + _coverage_warnings(field, label, low, high, shape)
-    return Fields(maps, slices, warnings)
+    return Fields(maps, slices, list(dict.fromkeys(warnings)), deblurring)
 
 
 def _level_warnings(dictionary: DictionaryStore, name: str, label: str) -> list[str]:
@@ -115,10 +133,24 @@ def _level_warnings(dictionary: DictionaryStore, name: str, label: str) -> list[
     ]
 
 
-def _pieces(field: FieldMap, slice_index: int, rows: slice, blocks: Blocks) -> Iterator[np.ndarray]:
-    step = max(1, PIECE_VOXELS // prod(blocks.matrix[1:]))
-    for row in range(rows.start, rows.stop, step):
-        yield field.sample(slice_index, row, (min(step, rows.stop - row), *blocks.matrix[1:]))
+def _pieces(field: FieldMap, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """The map on all of a scan of `shape` (slice, *matrix), a slab at a time."""
+    blocks = Blocks.cut(shape[1:], 1)
+    for slice_index, block in np.ndindex(shape[0], len(blocks)):
+        yield field.on_rows(slice_index, blocks.span(block), shape[1:])
+
+
+def _require_overlap(field: FieldMap, holes: int, total: int) -> None:
+    if holes == total:
+        remedy = "check that both come from the same session and position"
+        raise InputError(field.source, "it does not overlap the data", remedy)
+
+
+def _hole_warnings(field: FieldMap, shape: tuple[int, ...]) -> list[str]:
+    holes, total = sum(int(np.isnan(values).sum()) for values in _pieces(field, shape)), prod(shape)
+    _require_overlap(field, holes, total)
+    warning = f"In {holes} of {total} voxels the B0 map has no value, so they were not deblurred."
+    return [warning] if holes else []
 
 
 def _coverage_warnings(
@@ -126,14 +158,10 @@ def _coverage_warnings(
 ) -> list[str]:
     """Count the scan's voxels that get no value, or one that the dictionary lacks."""
     total, holes, beyond, margin = prod(shape), 0, 0, 1e-5 * (high - low)
-    whole = Blocks(shape[1:], shape[1])
-    for slice_index in range(shape[0]):
-        for values in _pieces(field, slice_index, whole.span(0), whole):
-            holes += int(np.isnan(values).sum())
-            beyond += int(((values < low - margin) | (values > high + margin)).sum())
-    if holes == total:
-        remedy = "check that both come from the same session and position"
-        raise InputError(field.source, "it does not overlap the data", remedy)
+    for values in _pieces(field, shape):
+        holes += int(np.isnan(values).sum())
+        beyond += int(((values < low - margin) | (values > high + margin)).sum())
+    _require_overlap(field, holes, total)
     span = f"the dictionary's range of {low:g} to {high:g}"
     if beyond == total - holes:
         raise InputError(field.source, f"it lies wholly outside {span}", "check its unit")

@@ -13,6 +13,7 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import source_files
+from coverblip_dist.jobs.deblurring import OffResonanceCorrection
 from coverblip_dist.jobs.dictionary import (
     dictionary_frames,
     dictionary_identity,
@@ -82,7 +83,7 @@ def reconstruct(
         paper_settings: the paper's steps and stopping rule. The defaults become an epsilon of
             0.4, all components, no prior and no refinement.
         b1_map: a file or an array that fixes `b1` in each voxel.
-        b0_map: likewise for `b0_hz`, in Hz.
+        b0_map: likewise for `b0_hz`, in Hz. It also deblurs, where the samples' times are known.
         b1_nominal: the B1 map's value at the nominal flip angle.
         cluster: where to run.
         overwrite: replace whatever `target` holds.
@@ -201,6 +202,7 @@ class Request:
             examples=shown["examples"],
             warnings=warnings,
             notes=scan.notes,
+            corrections=prepared.corrections,
             geometry=scan.geometry.to_json(),
             parameter_ranges=ranges,
             settings={**asdict(self.settings), "rank": rank, "conjugate": conjugate},
@@ -221,13 +223,23 @@ class Request:
         folder = scratch.child("dictionary")
         atoms = open_or_build_dictionary(self.dictionary, folder, pool, rank=self.rank)
         rank = atoms.checked_rank(self.rank)
-        fields = load_fields(atoms, scan.slices, scan.matrix, scan.geometry, **self.measured)
+        grid, timed = (scan.slices, scan.matrix, scan.geometry), scan.sample_time_ms is not None
+        fields = load_fields(atoms, *grid, **self.measured, timed=timed)
         survey = survey_scan(scan, pool)
         if self.rank is None and atoms.compressed and not self.settings.paper_settings:
             rank = suitable_rank(atoms.energy, survey, scan.frames, int(np.prod(scan.matrix)))
         shared = Workspace(scratch.child("run"))
-        plan = Plan.make(scan, atoms, rank, self.settings, bool(fields.maps), shared, pool)
-        return _Prepared(scan, atoms, fields, plan, shared, survey.noise_ceiling)
+        deblurring, corrections = None, {}
+        if fields.deblurring:
+            term = OffResonanceCorrection.prepare(
+                fields.deblurring, scan, atoms.basis(1), shared.child("off-resonance"), pool
+            )
+            deblurring, corrections["off_resonance"] = term.deblurring, term.report
+            fields.warnings.extend(term.warnings)
+        plan = Plan.make(
+            scan, atoms, rank, self.settings, bool(fields.maps), shared, pool, deblurring
+        )
+        return _Prepared(scan, atoms, fields, plan, shared, survey.noise_ceiling, corrections)
 
 
 @dataclass(frozen=True)
@@ -238,6 +250,7 @@ class _Prepared:
     plan: Plan
     shared: Workspace
     noise_variance: float  # of one sample, at most
+    corrections: dict[str, Any]
 
 
 def _files(source: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """Small random scans, and their model as direct Fourier sums in double precision."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -34,11 +34,27 @@ class SmallScan:
     basis: np.ndarray
     coil_maps: np.ndarray  # (slice, coil, *matrix)
     kspace: np.ndarray  # (slice, frame, coil, sample)
+    field_hz: np.ndarray | None = None  # (slice, *matrix)
+    sample_time_ms: np.ndarray | None = None
+
+    def rows(self, slice_index):
+        rows = fourier_matrix(self.matrix, self.points)
+        if self.field_hz is None:
+            return rows
+        cycles = np.outer(self.sample_time_ms / 1000, self.field_hz[slice_index])
+        return rows * np.exp(2j * np.pi * cycles)
+
+    def off_resonant(self):
+        """The same scan with fields that differ by slice, and an echo early in the readout."""
+        ramp = np.indices(self.matrix).sum(axis=0) / sum(self.matrix)
+        field_hz = np.float32([250 * ramp**2 - 40, 90 * np.cos(7 * ramp)])
+        time_ms = np.linspace(-1, 4, self.points.shape[1])
+        return replace(self, field_hz=field_hz, sample_time_ms=time_ms)
 
     def forward(self, field, slice_index=0):
         images = (field @ self.basis.T.astype(complex)).reshape(-1, len(self.basis))
         maps = self.coil_maps[slice_index].reshape(-1, len(images))
-        rows = fourier_matrix(self.matrix, self.points)
+        rows = self.rows(slice_index)
         return np.stack(
             [(maps * images[:, f]) @ rows[shot].T for f, shot in enumerate(self.shot_of_frame)]
         )
@@ -46,7 +62,7 @@ class SmallScan:
     def adjoint(self, kspace, slice_index=0):
         """AᴴW of (frame, coil, sample)."""
         maps = self.coil_maps[slice_index].reshape(kspace.shape[1], -1).conj()
-        rows = fourier_matrix(self.matrix, self.points).conj() * self.weights[..., None]
+        rows = self.rows(slice_index).conj() * self.weights[..., None]
         images = [(kspace[f] @ rows[s] * maps).sum(0) for f, s in enumerate(self.shot_of_frame)]
         return (np.transpose(images) @ self.basis.conj()).reshape(*self.matrix, -1)
 
@@ -67,6 +83,8 @@ class SmallScan:
             )
             store.write_trajectory(ALL, self.points)
             store.write_weights(ALL, self.weights)
+            if self.sample_time_ms is not None:
+                store.write_sample_times(self.sample_time_ms)
             for index in range(slices):
                 store.write_kspace(index, ALL, self.kspace[index])
                 store.write_coil_maps(index, self.coil_maps[index])

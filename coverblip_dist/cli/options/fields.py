@@ -16,7 +16,11 @@ def field_options(command: Callable[..., Any]) -> Callable[..., Any]:
             metavar="VALUE",
             help="The B1 map's value at the nominal flip angle, such as 1, 100 or 800.",
         ),
-        click.option("--b0-map", metavar="FILE", help="Fix B0 to a measured map in Hz."),
+        click.option(
+            "--b0-map",
+            metavar="FILE",
+            help="A measured map in Hz. It fixes B0, and deblurs raw data.",
+        ),
     ]
     for option in reversed(options):
         command = option(command)

@@ -1,5 +1,7 @@
 """AᴴWA for any trajectory as a convolution on a grid of twice the size.
 
+This is Toeplitz embedding (Wajer and Pruessmann, ISMRM 2001), here of an image in a subspace.
+
 At each frequency of that grid the kernel is a Hermitian (component, component) matrix. It is kept
 as real entries: those of the real part and, unless the basis is real up to a phase, of the
 imaginary part. In 3D the frequencies along axis 0 fall into residue classes, and AᴴWA is a sum of
@@ -12,6 +14,7 @@ from functools import cache
 
 import numpy as np
 
+from coverblip_dist.encoding.nufft.gridding import Grid, Gridding, Points
 from coverblip_dist.encoding.toeplitz import convolution
 from coverblip_dist.encoding.toeplitz.convolution import Axis
 from coverblip_dist.encoding.toeplitz.lanes import LANES, RADICES, zeros
@@ -19,6 +22,8 @@ from coverblip_dist.encoding.toeplitz.lanes import LANES, RADICES, zeros
 # Planes in a residue class: fewer cost more passes over the image, and more cost memory.
 MOST_PLANES = 32
 FEWEST_CLASSES = 4
+# The kernel grows with the square of the rank; beyond this, making it costs more than it saves.
+MOST_RANK = 32
 
 
 class Toeplitz:
@@ -56,7 +61,52 @@ class Toeplitz:
         )
         self.share_bytes = 4 * math.prod(self.share_shape)
 
-    def pair_factors(self, pair: int, shot_of_frame: np.ndarray) -> np.ndarray:
+    def kernel(
+        self, points: np.ndarray, weights: np.ndarray, shot_of_frame: np.ndarray
+    ) -> list[np.ndarray]:
+        """Every class's share, for `points` (shot, sample, axis) and `weights` (shot, sample)."""
+        gridding, shots = Gridding(self.padded, weights.size), [(slice(None), points, weights)]
+        pairs = [
+            list(self.pair_shares(spread))
+            for pair in range(self.pairs)
+            for spread in self.point_spreads(gridding, [pair], shots, shot_of_frame)
+        ]
+        return [self.join(shares) for shares in zip(*pairs, strict=True)]
+
+    def apply(
+        self, field: np.ndarray, coil_maps: np.ndarray, kernel: list[np.ndarray]
+    ) -> np.ndarray:
+        """AᴴWA of a whole field (*matrix, component), given `coil_maps` (coil, *matrix)."""
+        rows = slice(0, len(field))
+        image, total, maps = self.packed(self.rank), self.packed(self.rank), self.packed(1)
+        self.pack(image, rows, field)
+        scratch = [zeros(*shape) for shape in self.scratch_shapes(1)]
+        for coil_map in coil_maps:
+            self.pack(maps, rows, coil_map[..., None])
+            for residue, share in enumerate(kernel):
+                self.add_term(total, image, maps, residue, share, scratch)
+        return self.unpack(total, rows)
+
+    def point_spreads(
+        self,
+        gridding: Gridding,
+        pairs: Sequence[int],
+        shots: Iterable[tuple[slice, np.ndarray, np.ndarray]],
+        shot_of_frame: np.ndarray,
+    ) -> np.ndarray:
+        """(pair, *padded) the point spread functions of some pairs of entries.
+
+        gridding: for `padded`. shots: runs of them, with their points and real weights.
+        """
+        factors = np.stack([self._pair_factors(pair, shot_of_frame) for pair in pairs], axis=1)
+        grid = Grid(gridding, len(pairs))
+        for run, points, weights in shots:
+            located = Points(gridding, points, np.arange(len(points)), span=self.matrix)
+            grid.add(located, weights, factors[run])
+            del located, points, weights
+        return np.moveaxis(grid.images(), -1, 0)
+
+    def _pair_factors(self, pair: int, shot_of_frame: np.ndarray) -> np.ndarray:
         """(shot,) two entries of each shot's matrix, as a real and an imaginary part.
 
         Both have real spectra, so one NUFFT gives both.
@@ -68,10 +118,7 @@ class Toeplitz:
         return factors.astype(np.complex64)
 
     def pair_shares(self, spread: np.ndarray) -> Iterator[np.ndarray]:
-        """Each class's part of a pair of entries, from their point spread function.
-
-        That is the adjoint NUFFT, onto `padded` voxels, of weights times factors. It is lost.
-        """
+        """Each class's part of a pair of entries, from their point spread, which is lost."""
         import scipy.fft
 
         for axis in range(spread.ndim):

@@ -5,6 +5,7 @@ import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from coverblip_dist.formats.arrays.named import ArrayFile, open_arrays, pick
 from coverblip_dist.geometry import Geometry
 
 MOST_VOXELS = 2**25  # a map is held whole, as float32
+PIECE_VOXELS = 2**16  # resampled at once
 SLICES_LAST = ("mat", "cfl", "nifti")
 # Nominal B1 values in common use, each with the medians that are taken to mean it.
 NOMINAL_MEDIANS = {1.0: (0.4, 1.7), 100.0: (85.0, 125.0), 800.0: (680.0, 880.0)}
@@ -38,6 +40,15 @@ class FieldMap:
     transforms: np.ndarray
     notes: list[str]
     bounded: bool = False
+
+    def on_rows(self, slice_index: int, rows: slice, matrix: tuple[int, ...]) -> np.ndarray:
+        """(row, ...) values on some rows of a scan's `matrix`."""
+        step = max(1, PIECE_VOXELS // prod(matrix[1:]))
+        pieces = [
+            self.sample(slice_index, row, (min(step, rows.stop - row), *matrix[1:]))
+            for row in range(rows.start, rows.stop, step)
+        ]
+        return np.concatenate(pieces).reshape(-1, *matrix[1:])
 
     def sample(self, slice_index: int, first_row: int, shape: tuple[int, ...]) -> np.ndarray:
         """Values on a slab of the scan's grid, flat; NaN in holes and outside the map.

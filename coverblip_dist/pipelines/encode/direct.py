@@ -5,7 +5,13 @@ from functools import partial
 import numpy as np
 
 from coverblip_dist.encoding.nufft.gridding import ORDER_BYTES, Gridding
-from coverblip_dist.encoding.sampling import CartesianSampling, Frames, Sampling
+from coverblip_dist.encoding.sampling import (
+    AnySampling,
+    CartesianSampling,
+    Frames,
+    Sampling,
+    SegmentedSampling,
+)
 from coverblip_dist.pipelines.encode.shared import (
     EncodingProblem,
     largest_within,
@@ -35,10 +41,13 @@ class Transform:
     ) -> None:
         self._copies = copies
         scan = self._scan = problem.scan
+        self._deblurring = problem.deblurring
         self._gridding = Gridding(scan.matrix, scan.shots * scan.samples)
         channels = self._gridding.channels_within(problem.memory_bytes // 3)
         self._channels = -(-rank // len(split_within(rank, channels)))
         held_bytes += 4 * problem.image_bytes  # a coil's map, as it is read and conjugated
+        if problem.deblurring:
+            held_bytes += 3 * problem.image_bytes  # the field, and a segment's phase
         if scan.cartesian:
             held_bytes += rank * problem.image_bytes
         else:
@@ -56,12 +65,20 @@ class Transform:
         chunk = max(scan.frame_chunk * scan.coil_chunk, 2 * scan.shot_chunk)
         # Zarr holds the chunks that it has read beside the array that it fills.
         per_sample = min(frames, scan.shots) * per_point + 16 * chunk
-        per_sample += 8 * self._copies * frames * coils
+        per_sample += 8 * frames * (self._copies * coils + bool(self._deblurring))
         return scan.samples * per_sample
 
-    def sampling(self, frames: Frames) -> Sampling:
+    def sampling(self, frames: Frames, slice_index: int) -> AnySampling:
+        """A for these frames."""
         groups = split_within(frames.basis.shape[1], self._channels)
-        return Sampling(self._gridding, frames, groups)
+        sampling = (
+            CartesianSampling(self._scan.matrix, frames)
+            if self._scan.cartesian
+            else Sampling(self._gridding, frames, groups)
+        )
+        if self._deblurring is None:
+            return sampling
+        return SegmentedSampling(sampling, self._deblurring.precession(slice_index))
 
 
 class BackProjection:
@@ -108,11 +125,7 @@ class BackProjection:
         field = np.zeros((*scan.matrix, basis.shape[1]), np.complex64)
         energy = 0.0
         for run, frames in problem.batches(self._transform.frames, basis):
-            sampling = (
-                CartesianSampling(scan.matrix, frames)
-                if scan.cartesian
-                else self._transform.sampling(frames)
-            )
+            sampling = self._transform.sampling(frames, slice_index)
             for first in range(own.start, own.stop, scan.coil_chunk):
                 kspace = scan.kspace(slice_index, run, slice(first, first + scan.coil_chunk))
                 for offset in range(kspace.shape[1]):
@@ -165,7 +178,7 @@ class DirectOperator:
         field = problem.read_field(workspace, source)
         total = np.zeros_like(field)
         for _, frames in problem.batches(self._transform.frames, problem.basis):
-            sampling = self._transform.sampling(frames)
+            sampling = self._transform.sampling(frames, slice_index)
             for coil in spans(problem.scan.coils, 1)[self._coils[piece]]:
                 coil_map = problem.scan.coil_maps(slice_index, coil)[0]
                 kspace = sampling.forward(field, coil_map)

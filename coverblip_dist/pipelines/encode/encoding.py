@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from coverblip_dist.encoding.toeplitz.embedding import MOST_RANK
 from coverblip_dist.geometry import Blocks
+from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.pipelines.encode.direct import BackProjection, DirectOperator
 from coverblip_dist.pipelines.encode.prediction import Comparison, Prediction, Summary
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, PooledNormal, split
@@ -22,8 +24,6 @@ from coverblip_dist.stores.workspace import Workspace
 # Every task reads and writes a whole field, so more tasks than slots only cost time. Pools of
 # up to this many slots share one plan, and so sum in the same order.
 FEWEST_TASKS = 4
-# The kernel grows with the square of the rank; beyond this, making it costs more than it saves.
-MOST_TOEPLITZ_RANK = 32
 WEIGHT_SUMS = "weight-sums"
 
 
@@ -31,7 +31,7 @@ class Encoding:
     """Plans the operators of `scan` in the subspace of `basis` (frame, component).
 
     workspace: for what all slices share. memory_bytes: what one process may use.
-    slots: how many tasks the pool runs at once.
+    slots: how many tasks the pool runs at once. deblurring: off-resonance during the readout.
     """
 
     def __init__(
@@ -42,6 +42,7 @@ class Encoding:
         workspace: Workspace,
         memory_bytes: int,
         slots: int = 1,
+        deblurring: Deblurring | None = None,
     ) -> None:
         if len(basis) != scan.frames:
             raise ValueError(f"a basis of {len(basis)} frames for a scan of {scan.frames}")
@@ -49,7 +50,7 @@ class Encoding:
         shared = Workspace(workspace.folder.child("encoding"))
         basis = np.ascontiguousarray(basis, np.complex64)
         self._problem = EncodingProblem(
-            scan, basis, blocks, shared, memory_bytes, max(FEWEST_TASKS, slots)
+            scan, basis, blocks, shared, memory_bytes, max(FEWEST_TASKS, slots), deblurring
         )
         self._back_projection = BackProjection(self._problem)
         self._operator = _choose(self._problem)
@@ -133,12 +134,12 @@ class Encoding:
 
 def _choose(problem: EncodingProblem) -> PooledNormal:
     """The fastest operator that fits the memory or, if none does, the one that needs least."""
-    if problem.scan.cartesian:
+    if problem.scan.cartesian and not problem.deblurring:
         from coverblip_dist.pipelines.encode.cartesian import CartesianOperator
 
         return CartesianOperator(problem)
     direct = DirectOperator(problem)
-    if problem.rank > MOST_TOEPLITZ_RANK:
+    if problem.rank > MOST_RANK:
         return direct
     from coverblip_dist.pipelines.encode.toeplitz import ToeplitzOperator
 

@@ -6,7 +6,6 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from coverblip_dist.encoding.sampling import CartesianSampling
 from coverblip_dist.pipelines.encode.direct import Transform
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, split_within
 from coverblip_dist.runtime.pool import Pool
@@ -83,11 +82,7 @@ class Prediction:
             if not part.basis.any():
                 continue
             field = problem.read_field(workspace, source, group)
-            sampling = (
-                CartesianSampling(scan.matrix, part)
-                if scan.cartesian
-                else self._transform.sampling(part)
-            )
+            sampling = self._transform.sampling(part, slice_index)
             for coil in range(scan.coils):
                 coil_map = scan.coil_maps(slice_index, slice(coil, coil + 1))[0]
                 predicted[:, coil] += sampling.forward(field, coil_map)

@@ -10,6 +10,7 @@ import numpy as np
 
 from coverblip_dist.encoding.sampling import Frames
 from coverblip_dist.geometry import Blocks
+from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.runtime.memory import cached
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.digests import digest
@@ -51,6 +52,7 @@ class EncodingProblem:
     shared: Workspace
     memory_bytes: int
     tasks: int
+    deblurring: Deblurring | None = None
 
     @property
     def rank(self) -> int:
@@ -70,7 +72,8 @@ class EncodingProblem:
 
     @cached_property
     def identity(self) -> str:
-        return digest([self.scan.identity, self.scan.folder.url, self.basis])
+        field = self.deblurring and self.deblurring.identity
+        return digest([self.scan.identity, self.scan.folder.url, self.basis, field])
 
     def kept(self, name: Any, load: Callable[[], Value], size_bytes: int = 0) -> Value:
         """A value that this process keeps between tasks while memory allows."""

@@ -1,11 +1,13 @@
 """The tasks of the Toeplitz operator: making its kernel, and applying it."""
 
 from functools import partial
+from itertools import product
 from math import prod
 
 import numpy as np
 
-from coverblip_dist.encoding.nufft.gridding import ORDER_BYTES, Grid, Gridding, Points
+from coverblip_dist.encoding.nufft.gridding import ORDER_BYTES, Gridding
+from coverblip_dist.encoding.terms.off_resonance import phase_factor
 from coverblip_dist.encoding.toeplitz.embedding import Toeplitz
 from coverblip_dist.encoding.toeplitz.lanes import LANES, zeros
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, split, split_within, sum_pieces
@@ -15,7 +17,11 @@ from coverblip_dist.stores.workspace import Workspace
 
 
 class ToeplitzOperator:
-    """AᴴWA as a convolution. A task takes some residue classes and some coils."""
+    """AᴴWA as a convolution. A task takes some residue classes and some coils.
+
+    With off-resonance it is a sum of convolutions, each with a kernel and coil maps of its own.
+    The kernel lies in shares, `kernel/SEGMENT-CLASS`.
+    """
 
     kind = "Toeplitz"
 
@@ -28,15 +34,15 @@ class ToeplitzOperator:
         self._parts = [(residues, own) for residues in classes for own in coils]
         self.tasks = len(self._parts)
         self.piece_bytes = self.tasks * problem.field_bytes
-        # While a share is joined, its parts are still there.
-        self.kernel_bytes = toeplitz.classes * toeplitz.share_bytes
+        self._segments = problem.deblurring.kernels if problem.deblurring else 1
+        self.kernel_bytes = self._segments * toeplitz.classes * toeplitz.share_bytes
 
         # In 3D coils share their passes over the volume; a 2D image stays in the cache anyway.
         most_coils = -(-scan.coils // len(coils)) if len(scan.matrix) == 3 else 1
         self._coils_at_once = problem.largest(most_coils, self._normal_bytes)
         self.task_bytes = self._normal_bytes(self._coils_at_once)
         spare_bytes = problem.memory_bytes - self.task_bytes
-        maps_bytes = toeplitz.packed_bytes(scan.coils)
+        maps_bytes = self._segments * toeplitz.packed_bytes(scan.coils)
         self._keep_maps = maps_bytes <= spare_bytes // 2
         self._keep_kernel = maps_bytes + self.kernel_bytes <= spare_bytes // 2
 
@@ -53,6 +59,7 @@ class ToeplitzOperator:
         scratch_bytes = 8 * LANES * sum(prod(shape) for shape in toeplitz.scratch_shapes(coils))
         packed_bytes = toeplitz.packed_bytes(2 * problem.rank + coils)
         reading_bytes = 2 * max(problem.block_bytes, problem.image_bytes)
+        reading_bytes += 3 * problem.image_bytes * bool(problem.deblurring)
         return scratch_bytes + packed_bytes + toeplitz.share_bytes + reading_bytes
 
     def _spread_bytes(self, shots: int) -> int:
@@ -64,37 +71,40 @@ class ToeplitzOperator:
         return self._gridding.grid_bytes(self._channels) + points_bytes + shares_bytes
 
     def prepare(self, pool: Pool) -> None:
+        for segment in range(self._segments):  # in turn, since the parts double a kernel's size
+            self._make_kernel(pool, segment)
+
+    def _make_kernel(self, pool: Pool, segment: int) -> None:
         shared, toeplitz = self._problem.shared, self._toeplitz
-        missing = [r for r in range(toeplitz.classes) if not shared.has(f"kernel/{r}")]
+        missing = [r for r in range(toeplitz.classes) if not shared.has(f"kernel/{segment}-{r}")]
         if not missing:
             return
-        pairs = [pair for pair in range(toeplitz.pairs) if not shared.has(f"pairs/done/{pair}")]
+        parts = shared.child(f"pairs-{segment}")
+        pairs = [pair for pair in range(toeplitz.pairs) if not parts.has(f"done/{pair}")]
         runs = [pairs[part] for part in split_within(len(pairs), self._channels)] if pairs else []
         label = "Making the Toeplitz kernel"
-        pool.map(self._spread, runs, label=label, task_bytes=self._spread_bytes(self._shots))
-        pool.map(self._join, missing, label=label, task_bytes=self._join_bytes)
-        shared.drop("pairs")
+        spread, join = partial(self._spread, parts, segment), partial(self._join, parts, segment)
+        pool.map(spread, runs, label=label, task_bytes=self._spread_bytes(self._shots))
+        pool.map(join, missing, label=label, task_bytes=self._join_bytes)
+        parts.drop()
 
-    def _spread(self, pairs: list[int]) -> None:
-        scan, shared, toeplitz = self._problem.scan, self._problem.shared, self._toeplitz
-        factors = np.stack([toeplitz.pair_factors(pair, scan.shot_of_frame) for pair in pairs], 1)
-        grid = Grid(self._gridding, len(pairs))
-        for shots in spans(scan.shots, self._shots):
-            each = np.arange(shots.stop - shots.start)
-            points = Points(self._gridding, scan.trajectory(shots), each, span=scan.matrix)
-            grid.add(points, scan.weights(shots), factors[shots])
-            del points
-        for pair, spread in zip(pairs, np.moveaxis(grid.images(), -1, 0), strict=True):
+    def _spread(self, parts: Workspace, segment: int, pairs: list[int]) -> None:
+        scan, toeplitz, deblurring = self._problem.scan, self._toeplitz, self._problem.deblurring
+        factor = deblurring.kernel_segments().interpolators[segment] if deblurring else 1
+        runs = spans(scan.shots, self._shots)
+        shots = ((run, scan.trajectory(run), scan.weights(run) * factor) for run in runs)
+        spreads = toeplitz.point_spreads(self._gridding, pairs, shots, scan.shot_of_frame)
+        for pair, spread in zip(pairs, spreads, strict=True):
             for residue, share in enumerate(toeplitz.pair_shares(spread)):
-                shared.put(f"pairs/{residue}/{pair}", share)
-            shared.note(f"pairs/done/{pair}", True)
+                parts.put(f"{residue}/{pair}", share)
+            parts.note(f"done/{pair}", True)
 
-    def _join(self, residue: int) -> None:
-        shared = self._problem.shared
-        if not shared.has(f"kernel/{residue}"):
-            pairs = (shared.get(f"pairs/{residue}/{pair}") for pair in range(self._toeplitz.pairs))
-            shared.put(f"kernel/{residue}", self._toeplitz.join(pairs))
-        shared.drop(f"pairs/{residue}")
+    def _join(self, parts: Workspace, segment: int, residue: int) -> None:
+        shared, name = self._problem.shared, f"kernel/{segment}-{residue}"
+        if not shared.has(name):
+            pairs = (parts.get(f"{residue}/{pair}") for pair in range(self._toeplitz.pairs))
+            shared.put(name, self._toeplitz.join(pairs))
+        parts.drop(str(residue))
 
     def apply(
         self, pool: Pool, slice_index: int, workspace: Workspace, source: str, target: str
@@ -114,36 +124,42 @@ class ToeplitzOperator:
         for block in range(len(blocks)):
             toeplitz.pack(image, blocks.span(block), workspace.get(f"{source}/{block}"))
         scratch = [zeros(*shape) for shape in toeplitz.scratch_shapes(self._coils_at_once)]
-        for residue in range(residues.start, residues.stop):
-            share = self._share(residue)
+        for segment, residue in product(
+            range(self._segments), range(residues.start, residues.stop)
+        ):
+            share = self._share(f"kernel/{segment}-{residue}")
             for first in range(own.start, own.stop, self._coils_at_once):
                 coils = range(first, min(first + self._coils_at_once, own.stop))
-                toeplitz.add_term(
-                    total, image, self._maps(slice_index, coils), residue, share, scratch
-                )
+                maps = self._maps(slice_index, coils, segment)
+                toeplitz.add_term(total, image, maps, residue, share, scratch)
+                del maps
             del share
         del image, scratch
         for block in range(len(blocks)):
             workspace.put(f"{target}/{piece}/{block}", toeplitz.unpack(total, blocks.span(block)))
 
-    def _share(self, residue: int) -> np.ndarray:
-        read = partial(self._problem.shared.get, f"kernel/{residue}")
+    def _share(self, name: str) -> np.ndarray:
+        read = partial(self._problem.shared.get, name)
         if not self._keep_kernel:
             return read()
-        return self._problem.kept(("kernel", residue), read, self._toeplitz.share_bytes)
+        return self._problem.kept(name, read, self._toeplitz.share_bytes)
 
-    def _maps(self, slice_index: int, coils: range) -> np.ndarray:
-        scan, toeplitz = self._problem.scan, self._toeplitz
+    def _maps(self, slice_index: int, coils: range, segment: int) -> np.ndarray:
+        scan, toeplitz, deblurring = self._problem.scan, self._toeplitz, self._problem.deblurring
 
         def read() -> np.ndarray:
             packed = toeplitz.packed(len(coils))
+            if deblurring:
+                time_ms = deblurring.kernel_segments().times_ms[segment]
+                phase = phase_factor(deblurring.field_hz(slice_index), time_ms)[..., None]
             for place, coil in enumerate(coils):
                 values = scan.coil_maps(slice_index, slice(coil, coil + 1))[0, ..., None]
+                values = values * phase if deblurring else values
                 toeplitz.pack(packed, slice(0, len(values)), values, place)
             return packed
 
         if not self._keep_maps:
             return read()
         return self._problem.kept(
-            ("maps", slice_index, coils), read, toeplitz.packed_bytes(len(coils))
+            ("maps", slice_index, coils, segment), read, toeplitz.packed_bytes(len(coils))
         )

@@ -12,6 +12,7 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.geometry import Blocks
+from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.pipelines.encode.encoding import Encoding
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.reconstruct.iteration import block_task_bytes
@@ -61,6 +62,7 @@ class Plan:
         restricted: bool,
         shared: Workspace,
         pool: Pool,
+        deblurring: Deblurring | None = None,
     ) -> Self:
         """Plan for `pool`, or refuse what cannot fit its memory.
 
@@ -80,7 +82,7 @@ class Plan:
 
         # The cache can drop the dictionary to make room for an operator's task, at some cost.
         operator_bytes = max(1, pool.memory_bytes - matcher.least_bytes)
-        encoding = Encoding(scan, basis, blocks, shared, operator_bytes, pool.slots)
+        encoding = Encoding(scan, basis, blocks, shared, operator_bytes, pool.slots, deblurring)
         least_bytes = max(matcher.least_bytes + search_bytes, encoding.least_bytes)
         what = f"a reconstruction at rank {rank} with {dictionary.atoms} atoms"
         pool.require(least_bytes, scan.folder, what)

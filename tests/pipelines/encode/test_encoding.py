@@ -7,6 +7,7 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.encode import encoding
 from coverblip_dist.pipelines.encode.cartesian import CartesianOperator
+from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.pipelines.encode.direct import DirectOperator
 from coverblip_dist.pipelines.encode.encoding import Encoding
 from coverblip_dist.pipelines.encode.toeplitz import ToeplitzOperator
@@ -30,8 +31,15 @@ class Run:
         self.store = store or scan.store(folder / "scan.zarr")
         self.blocks = Blocks(scan.matrix, 4)
         self.workspace = Workspace(Folder.at(folder / "work"), in_memory=self.pool.in_process)
+        deblurring = None
+        if scan.field_hz is not None:
+            kept = Workspace(Folder.at(folder / "field"))
+            field = scan.field_hz
+            deblurring = Deblurring.prepare(
+                self.store, kept, lambda *at: field[at], lambda *_: None
+            )
         self.encoding = Encoding(
-            self.store, scan.basis, self.blocks, self.workspace, memory_bytes, slots
+            self.store, scan.basis, self.blocks, self.workspace, memory_bytes, slots, deblurring
         )
         self.encoding.prepare(self.pool)
 
@@ -54,7 +62,7 @@ class Run:
 
 
 def assert_matches_fourier_sums(run, scan):
-    tolerance = 2e-6 if run.store.cartesian else 3e-4
+    tolerance = 7e-3 if scan.field_hz is not None else 2e-6 if run.store.cartesian else 3e-4
     first, second = noise(np.random.default_rng(1), 2, *scan.matrix, scan.basis.shape[1])
     assert difference(run.normal(second, 1), scan.normal(second, 1)) < tolerance
     product = run.normal(first)
@@ -138,6 +146,23 @@ def test_every_split(tmp_path, monkeypatch, operator, matrix, pattern, memory_by
     assert_matches_fourier_sums(Run(scan, tmp_path, memory_bytes, slots=slots), scan)
 
 
+@pytest.mark.parametrize(
+    ("operator", "matrix", "pattern", "memory_bytes"),
+    [
+        (ToeplitzOperator, (15, 18), "anywhere", GIB),
+        (ToeplitzOperator, (9, 6, 11), "anywhere", 1),
+        (DirectOperator, (9, 6, 11), "anywhere", 1),
+        (DirectOperator, (15, 18), 0, GIB),
+        (encoding._choose, (7, 6, 5), "grid", GIB),
+    ],
+)
+@pytest.mark.usefixtures("small_chunks")
+def test_off_resonance(tmp_path, monkeypatch, operator, matrix, pattern, memory_bytes):
+    use(monkeypatch, operator)
+    scan = small_scan(matrix, pattern, coils=2, rank=2).off_resonant()
+    assert_matches_fourier_sums(Run(scan, tmp_path, memory_bytes), scan)
+
+
 def test_coils_that_do_not_divide_into_the_groups_that_fit(tmp_path):
     scan = small_scan((9, 26, 31), coils=5, rank=2)
     run = Run(scan, tmp_path)
@@ -159,7 +184,7 @@ def test_a_pattern_beyond_the_memory_is_refused(tmp_path):
 
 def test_workers_agree_with_one_thread(tmp_path):
     """To rounding, which undoing the window magnifies: two compilations can differ in bits."""
-    scans = [small_scan((9, 6, 11)), small_scan((15, 18), 0)]
+    scans = [small_scan((9, 6, 11)), small_scan((15, 18), 0), small_scan((7, 9)).off_resonant()]
     with connect(Cluster(workers=2, threads_per_worker=1)) as pool:
         for index, scan in enumerate(scans):
             alone = Run(scan, tmp_path / f"alone-{index}")
@@ -173,11 +198,11 @@ def test_an_interrupted_kernel_is_finished_not_begun_again(tmp_path, monkeypatch
     scan, made = small_scan((9, 6, 11)), []
     store, spread = scan.store(tmp_path / "scan.zarr"), ToeplitzOperator._spread
 
-    def fails_once(self, pairs):
+    def fails_once(self, parts, segment, pairs):
         if len(made) == 3:
             made.append(None)
             raise KeyboardInterrupt
-        spread(self, pairs)
+        spread(self, parts, segment, pairs)
         made.extend(pairs)
 
     monkeypatch.setattr(ToeplitzOperator, "_spread", fails_once)
