@@ -1,46 +1,76 @@
-"""HDF5 files, including MATLAB's v7.3, read in parts."""
+"""HDF5 files, read in parts."""
 
-from contextlib import ExitStack
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.lazy import Box, LazyArray, truncated
 
+log = logging.getLogger(__name__)
 HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
 COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 
-def open_file(path: Path, stack: ExitStack) -> h5py.File:
-    """The file, open for reading until `stack` closes."""
+@contextmanager
+def decoding(source: object) -> Iterator[None]:
+    """Turn HDF5's errors into messages, which blame the file only if nothing else explains them."""
     try:
-        return stack.enter_context(h5py.File(path, "r"))
+        yield
+    except InputError:
+        raise
     except HDF5_ERRORS as error:
-        raise truncated(path, error) from error
+        text = str(error)
+        if "already open" in text or "to lock" in text:
+            remedy = "Close it there, or restart that notebook; after a crash, run `h5clear -s`."
+            raise InputError(source, "another program holds it open for writing", remedy) from None
+        if "plugin" in text or "not registered" in text:
+            remedy = "Set HDF5_PLUGIN_PATH, or save it with gzip compression or none."
+            raise InputError(source, "its compression needs a plugin of HDF5", remedy) from None
+        raise truncated(source, error) from error
 
 
-def open_hdf5(path: Path, stack: ExitStack, matlab: bool) -> dict[str, LazyArray]:
-    """Every numeric data set, as `group/name`; in a MATLAB file, as `struct.field`."""
+def open_file(path: Path, stack: ExitStack) -> h5py.File:
+    """The file, open for reading until `stack` closes, even if another program has locked it."""
+    with decoding(path):
+        try:
+            return stack.enter_context(h5py.File(path, "r"))
+        except OSError as error:
+            if "lock" not in str(error).replace("block", ""):
+                raise
+            refusal = error
+        try:
+            file = stack.enter_context(h5py.File(path, "r", locking=False))
+        except OSError:
+            raise refusal from None  # its writer has not flushed it
+    log.warning("%s is open in another program. What that has not saved yet is not read.", path)
+    return file
+
+
+def read_hdf5(path: Path, file: h5py.File) -> dict[str, LazyArray]:
+    """Every numeric data set, as `group/name`."""
     arrays = {}
 
     def visit(name: str, item: Any) -> None:
-        if name.startswith("#") or not isinstance(item, h5py.Dataset) or item.shape is None:
-            return
-        if item.attrs.get("MATLAB_class") in (b"char", "char") or "MATLAB_empty" in item.attrs:
-            return
-        if item.dtype.kind in "biufc" or _complex_fields(item.dtype):
-            name = name.replace("/", ".") if matlab else name
-            array = _array(f"{path}:{name}", item)
-            # MATLAB writes column-major, so HDF5 shows its axes reversed.
-            arrays[name] = array.T if matlab or "MATLAB_class" in item.attrs else array
+        if (array := numeric_array(str(path), item)) is not None:
+            arrays[name] = array
 
-    try:
-        open_file(path, stack).visititems(visit)
-    except HDF5_ERRORS as error:
-        raise truncated(path, error) from error
+    file.visititems(visit)
     return arrays
+
+
+def numeric_array(source: str, item: Any) -> LazyArray | None:
+    """A data set of numbers, with its axes as HDF5 shows them; None for any other item."""
+    if not isinstance(item, h5py.Dataset) or item.shape is None:
+        return None
+    return (
+        _array(source, item) if item.dtype.kind in "biufc" or _complex_fields(item.dtype) else None
+    )
 
 
 def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
@@ -56,10 +86,8 @@ def _array(source: str, dataset: h5py.Dataset) -> LazyArray:
     dtype = np.result_type(dataset.dtype[fields[0]], np.complex64) if fields else dataset.dtype
 
     def read(box: Box) -> np.ndarray:
-        try:
+        with decoding(source):
             stored = np.asarray(dataset[box])
-        except HDF5_ERRORS as error:
-            raise truncated(source, error) from error
         if fields is None:
             return stored
         values = np.empty(stored.shape, dtype)

@@ -5,10 +5,8 @@ every version of the format, and a BART array has 16 axes. A library is imported
 of its kind is opened.
 """
 
-import gzip
 import os
 import re
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -18,8 +16,11 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.cfl import cfl_paths, open_cfl
-from coverblip_dist.formats.arrays.lazy import Box, LazyArray, binary_array, truncated
-from coverblip_dist.formats.arrays.numpy_files import open_npy, open_npz, unpacked
+from coverblip_dist.formats.arrays.kinds import file_kind, nifti_files
+from coverblip_dist.formats.arrays.lazy import LazyArray
+from coverblip_dist.formats.arrays.nifti import open_nifti
+from coverblip_dist.formats.arrays.numpy_files import open_npy, open_npz
+from coverblip_dist.formats.arrays.workspaces.variables import Variable, flattened
 
 __all__ = [
     "ArrayFile",
@@ -34,14 +35,14 @@ __all__ = [
 ]
 
 ONLY = "data"  # the name of the array in a file that holds just one
-HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class ArrayFile(dict[str, LazyArray]):
     """The arrays of one file, by name.
 
     `kind` is npz, npy, mat, hdf5, cfl, nifti, or memory. `chosen` is the NAME of `FILE:NAME`.
-    `affine` is a NIfTI file's (4, 4) map from voxels to RAS millimetres, if it states one.
+    `affine` is a NIfTI file's (4, 4) map from voxels to RAS millimetres, if it states one,
+    and `notes` tell of doubts about it. `unread` says, by name, why a variable is left out.
     """
 
     def __init__(self, source: str, kind: str, files: Sequence[Path], chosen: str | None) -> None:
@@ -51,10 +52,13 @@ class ArrayFile(dict[str, LazyArray]):
         self.files = tuple(files)
         self.chosen = chosen
         self.affine: np.ndarray | None = None
+        self.notes: list[str] = []
+        self.unread: dict[str, str] = {}
 
     def listing(self) -> str:
         """Names and shapes, for messages."""
         entries = [f"{name} {array.shape}" for name, array in self.items()]
+        entries += [f"{name} (not read: {why})" for name, why in self.unread.items()]
         return ", ".join(entries[:30]) + (", ..." if len(entries) > 30 else "") or "no arrays"
 
 
@@ -68,35 +72,12 @@ def split_name(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
 
 
 def source_files(source: Any) -> tuple[Path, ...]:
-    """The files that opening `source` reads: two for BART, none for arrays in memory."""
+    """The files that opening `source` reads: two for a pair, none for arrays in memory."""
     if not isinstance(source, str | os.PathLike):
         return ()
     path, _ = split_name(source)
-    return cfl_paths(path) if file_kind(path) == "cfl" else (path,)
-
-
-def file_kind(path: Path) -> str | None:
-    """npz, npy, mat, mat73, hdf5, cfl or nifti, by the first bytes if they tell; else None."""
-    if path.suffix in (".cfl", ".hdr") or (
-        not os.path.exists(path) and os.path.exists(f"{path}.cfl")
-    ):
-        return "cfl"
-    try:
-        with path.open("rb") as stream:
-            start = stream.read(520)
-    except OSError as error:
-        cause = "there is no such file" if isinstance(error, FileNotFoundError) else error.strerror
-        raise InputError(str(path), str(cause), "Give the path of a readable file.") from None
-    if start.startswith(b"MATLAB"):
-        return "mat73" if start.startswith(b"MATLAB 7.3") else "mat"
-    for signature, kind in ((b"PK", "npz"), (b"\x93NUMPY", "npy"), (HDF5_SIGNATURE, "hdf5")):
-        if start.startswith(signature):
-            return kind
-    if start[512:] == HDF5_SIGNATURE:
-        return "hdf5"
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix[1:]
-    by_suffix = {"nii": "nifti", "h5": "hdf5", "mrd": "hdf5"}
-    return suffix if suffix in ("npz", "npy", "mat", "hdf5") else by_suffix.get(suffix)
+    kind = file_kind(path)
+    return cfl_paths(path) if kind == "cfl" else nifti_files(path) if kind == "nifti" else (path,)
 
 
 @contextmanager
@@ -117,13 +98,13 @@ def open_arrays(source: Any, label: str = "the arrays given") -> Iterator[ArrayF
         return
     path, chosen = split_name(source)
     kind = file_kind(path)
-    if kind is None:
+    if kind in (None, "mrd-stream"):
         raise InputError(
             str(path),
             "it is not a file of arrays",
             "Give a .npz, .npy, .mat, HDF5, BART .cfl or NIfTI file.",
         )
-    arrays = ArrayFile(str(path), kind.removesuffix("73"), source_files(path), chosen)
+    arrays = ArrayFile(str(path), str(kind), source_files(path), chosen)
     with ExitStack() as stack:
         if kind == "npz":
             arrays.update(open_npz(path, stack))
@@ -132,15 +113,14 @@ def open_arrays(source: Any, label: str = "the arrays given") -> Iterator[ArrayF
         elif kind == "cfl":
             arrays[ONLY] = open_cfl(path, stack)
         elif kind == "nifti":
-            arrays[ONLY], arrays.affine = _open_nifti(path, stack)
-        elif kind == "mat":
-            from coverblip_dist.formats.arrays.matlab import open_matlab
-
-            arrays.update(open_matlab(path))
+            arrays[ONLY], arrays.affine, arrays.notes = open_nifti(path, stack)
         else:
-            from coverblip_dist.formats.arrays.hdf5 import open_hdf5
-
-            arrays.update(open_hdf5(path, stack, matlab=kind == "mat73"))
+            variables, arrays.kind = _variables(path, arrays.kind, stack)
+            for name, found in flattened("", variables):
+                if isinstance(found, str):
+                    arrays.unread[name] = found
+                else:
+                    found.source, arrays[name] = f"{path}:{name}", found
         yield arrays
 
 
@@ -173,7 +153,7 @@ def pick(arrays: ArrayFile, names: Sequence[str] | str = ()) -> LazyArray:
         names = [arrays.chosen]
     elif (found := find(arrays, names)) is not None:
         return found
-    elif len(arrays) == 1:
+    elif len(arrays) == 1 and not arrays.unread:
         return _numeric(next(iter(arrays.values())))
     missing = f"it has no array named {names[0]}" if names else "it is unclear which array is meant"
     raise InputError(
@@ -203,35 +183,22 @@ def _numeric(array: LazyArray) -> LazyArray:
     return array
 
 
-def _open_nifti(path: Path, stack: ExitStack) -> tuple[LazyArray, np.ndarray | None]:
-    """nibabel reads the header; the values are read here, so a .nii.gz is unpacked only once."""
-    import nibabel
+def _variables(path: Path, kind: str, stack: ExitStack) -> tuple[Mapping[str, Variable], str]:
+    """What a file of MATLAB, Octave or HDF5 holds, and `mat` if its axes are in MATLAB's order."""
+    from coverblip_dist.formats.arrays.workspaces import octave
 
-    try:
-        image: Any = nibabel.load(path)
-        header, proxy = image.header, image.dataobj
-        unit_mm = {"meter": 1e3, "micron": 1e-3}.get(header.get_xyzt_units()[0], 1.0)
-    except Exception as error:  # nibabel reports a damaged file through many exception types
-        raise truncated(path, error) from error
+    if kind == "octave":
+        return octave.read_octave_text(path), "mat"
+    if kind != "mat":
+        from coverblip_dist.formats.arrays import hdf5
 
-    def locate() -> tuple[Any, int]:
-        if path.suffix.lower() != ".gz":
-            return stack.enter_context(path.open("rb")), proxy.offset
-        try:
-            with gzip.open(path) as packed:
-                return unpacked(path, packed, stack), proxy.offset  # type: ignore[arg-type]
-        except (OSError, EOFError, zlib.error) as error:
-            raise truncated(path, error) from error
+        file = hdf5.open_file(path, stack)
+        with hdf5.decoding(path):
+            if octave.is_octave_hdf5(file):
+                return octave.read_octave_hdf5(path, file), "mat"
+            items = (item for item in file.values() if item is not None)
+            if kind == "hdf5" and not any("MATLAB_class" in item.attrs for item in items):
+                return hdf5.read_hdf5(path, file), kind
+    from coverblip_dist.formats.arrays.workspaces import matlab
 
-    stored = binary_array(str(path), proxy.shape, proxy.dtype, True, locate)
-    affine = None
-    if header["sform_code"] or header["qform_code"]:
-        affine = np.diag([unit_mm, unit_mm, unit_mm, 1.0]) @ image.affine
-    if (proxy.slope, proxy.inter) == (1, 0):
-        return stored, affine
-    dtype = np.result_type(stored.dtype, np.float32)
-
-    def scaled(box: Box) -> np.ndarray:
-        return stored[box].astype(dtype) * proxy.slope + proxy.inter
-
-    return LazyArray(str(path), stored.shape, dtype, scaled), affine
+    return matlab.read_matlab(path) if kind == "mat" else matlab.read_matlab_73(path, stack), "mat"

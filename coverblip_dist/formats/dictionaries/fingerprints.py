@@ -108,7 +108,9 @@ def open_fingerprints(
         given = requested(arrays, parameters) if parameters else discovered(arrays, whole, notes)
         array, values = _arrange(arrays, array, given, explicit=bool(parameters))
         # The type is not known before loading, so count on real doubles or complex singles.
-        loaded_bytes = 8 * whole.size * any(file_kind(path) == "mat" for path in arrays.files)
+        loaded_bytes = (
+            8 * whole.size * any(file_kind(path) in ("mat", "octave") for path in arrays.files)
+        )
         yield FingerprintFile(array, checked(values, arrays.source, notes), notes, loaded_bytes)
 
 

@@ -18,6 +18,7 @@ from coverblip_dist.geometry import Geometry
 MOST_VOXELS = 2**25  # a map is held whole, as float32
 PIECE_VOXELS = 2**16  # resampled at once
 SLICES_LAST = ("mat", "cfl", "nifti")
+BACKGROUND = 0.15  # of the typical B1; resampling turns the zeros around a head into ripples
 # Nominal B1 values in common use, each with the medians that are taken to mean it.
 NOMINAL_MEDIANS = {1.0: (0.4, 1.7), 100.0: (85.0, 125.0), 800.0: (680.0, 880.0)}
 
@@ -79,12 +80,13 @@ class FieldMap:
 def read_b1_map(
     source: Any, nominal: float | None, shape: tuple[int, ...], geometry: Geometry
 ) -> FieldMap:
-    """A B1 map with 1 as nominal, for a scan of `shape` (slice, *matrix). Zeros are holes."""
+    """A B1 map with 1 as nominal, for a scan of `shape` (slice, *matrix). Near 0 is a hole."""
     if nominal is not None and not 0 < nominal < np.inf:
         raise InputError("--b1-nominal", f"{nominal} is not above 0", "give 1, 100, 800 or such")
     found = _read(source, "B1", ("b1", "b1_map"), shape, geometry)
     values = found.values
     values[values <= 0] = np.nan
+    values[values < BACKGROUND * _typical(_valid_values(found))] = np.nan
     median = float(np.median(_valid_values(found)))
     if nominal is None:
         fitting = (value for value, (low, high) in NOMINAL_MEDIANS.items() if low <= median <= high)
@@ -111,6 +113,13 @@ def read_b0_map(source: Any, shape: tuple[int, ...], geometry: Geometry) -> Fiel
     return found
 
 
+def _typical(values: np.ndarray) -> float:
+    """The median of positive values, weighted by their size so that a background counts little."""
+    values = np.sort(values[:: 1 + len(values) // 2**18])
+    total = np.cumsum(np.minimum(values, values[int(0.98 * len(values))]), dtype=float)
+    return float(values[np.searchsorted(total, total[-1] / 2)])
+
+
 def _valid_values(found: FieldMap) -> np.ndarray:
     values = found.values[np.isfinite(found.values)]
     if not values.size:
@@ -130,7 +139,9 @@ def _read(
         values = np.asarray(array)
     if field == "B0" and arrays.kind == "nifti":
         _require_hertz(arrays.files[0])
-    if np.iscomplexobj(values) and np.any(np.abs(values.imag) > 0):
+    if np.iscomplexobj(values) and np.any(
+        np.abs(values.imag) > 1e-5 * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()
+    ):
         if field == "B0":
             raise InputError(array.source, "it is complex", "give the off-resonance in Hz")
         notes.append("The B1 map is complex; its magnitude was used.")
@@ -140,7 +151,13 @@ def _read(
     placed = len(shape) == 3 or shape[0] == 1 or geometry.slice_positions is not None
     if arrays.affine is not None and geometry.affine is not None and placed:
         values, transforms = _by_affine(values, arrays, shape, geometry)
-        return FieldMap(array.source, values, transforms, notes, bounded=True)
+        return FieldMap(
+            array.source,
+            values,
+            transforms,
+            notes + [f"The {field} map: {note}" for note in arrays.notes],
+            bounded=True,
+        )
     values, transforms = _by_shape(values, arrays, shape)
     if values.shape != shape:
         notes.append(
@@ -157,7 +174,10 @@ def _read(
 
 def _require_hertz(path: Path) -> None:
     """BIDS keeps a field map's unit in a JSON file beside it."""
-    sidecar, unit = path.with_name(re.sub(r"(?i)(\.nii)?(\.gz)?$", "", path.name) + ".json"), "Hz"
+    sidecar, unit = (
+        path.with_name(re.sub(r"(?i)(\.nii|\.hdr)?(\.gz)?$", "", path.name) + ".json"),
+        "Hz",
+    )
     with suppress(OSError, ValueError, AttributeError):
         unit = str(json.loads(sidecar.read_bytes()).get("Units", unit))
     if unit.lower() != "hz":

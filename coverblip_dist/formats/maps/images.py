@@ -107,7 +107,7 @@ def open_images(
         array = pick(arrays, NAMES)
         if not array.size:
             raise InputError(array.source, f"it is empty, of shape {array.shape}", "check the file")
-        notes: list[str] = []
+        notes = list(arrays.notes)
         if axes is not None:
             names = _named_axes(array, axes)
         elif arrays.kind == "cfl":

@@ -108,6 +108,8 @@ def fit_arms(array: LazyArray, frames: int, shots: int, samples: int) -> LazyArr
     """
     for view in with_columns(array):
         sizes, column = view.shape[:-1], view.ndim - 1
+        if sizes == (frames * shots * samples,) and frames > 1:  # all readouts, end to end
+            return _cut(view, samples)
         for axis in reversed(range(len(sizes))):
             others = [other for other in range(len(sizes)) if other != axis]
             counts = [sizes[other] for other in others]
@@ -126,6 +128,17 @@ def fit_arms(array: LazyArray, frames: int, shots: int, samples: int) -> LazyArr
                 others.sort(key=lambda other: (sizes[other] != frames, -abs(other - axis)))
                 return view.arranged([*others, axis, column])
     return None
+
+
+def _cut(array: LazyArray, samples: int) -> LazyArray:
+    """(readout × sample, column) as (readout, 1, sample, column)."""
+    shape = (len(array) // samples, 1, samples, array.shape[1])
+
+    def read(box: Box) -> np.ndarray:
+        rows = array[box[0].start * samples : box[0].stop * samples]
+        return rows.reshape(-1, *shape[1:])[(slice(None), *box[1:])]
+
+    return LazyArray(array.source, shape, array.dtype, read)
 
 
 def _split(array: LazyArray, shots: int) -> LazyArray:
@@ -151,6 +164,8 @@ class Arms:
         self.source = array.source
         self.count = array.shape[0] * array.shape[1]
         self.samples, self.columns = array.shape[2:]
+        # Otherwise the lengths of its axes have told frames from shots.
+        self.is_list = array.shape[1] in (1, array.shape[0])
 
     def describe(self, readouts: int, voxels: int) -> list[str]:
         """Notes on how the arms are shared out. One bare arm for many readouts is refused."""

@@ -8,10 +8,10 @@ import numpy as np
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import ArrayFile, LazyArray, find, pick
 from coverblip_dist.formats.raw.arms import Arms, find_trajectory, fit_arms, open_trajectory
-from coverblip_dist.formats.raw.calibration import bart_map_matrix
+from coverblip_dist.formats.raw.calibration import bart_map_matrix, fov_factors
 from coverblip_dist.formats.raw.grid_scans import GridScan
 from coverblip_dist.formats.raw.options import ScanOptions, read_lengths, read_matrix
-from coverblip_dist.formats.raw.placement import full_fov, unplaced
+from coverblip_dist.formats.raw.placement import full_fov, thin_axis, thin_last, unplaced
 from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 from coverblip_dist.formats.raw.scan_axes import (
     GRID_AXES,
@@ -21,6 +21,7 @@ from coverblip_dist.formats.raw.scan_axes import (
     arrange_bart,
     infer_axes,
 )
+from coverblip_dist.formats.raw.shot_order import choose_order
 from coverblip_dist.formats.raw.trajectory_units import Conversion, Extent, Space
 
 KSPACE_NAMES = ("kspace", "ksp", "kdata", "rawdata", "raw", "data")
@@ -43,26 +44,37 @@ def read_array_scan(
         raise InputError(
             arrays.source, "an array has no counters", "Use --axes in place of --frame-counter."
         )
+    if options.recentre or options.kspace_centre is not None:
+        flag = "--recentre" if options.recentre else "--kspace-centre"
+        raise InputError(arrays.source, f"{flag} is for ISMRMRD and Siemens data", "Leave it out.")
     if options.trajectory is None:
         trajectory, prescribed = find_trajectory(arrays), arrays.kind in OUR_KINDS
     else:
         trajectory, prescribed = open_trajectory(options.trajectory, stack)
-    matrix = options.matrix
-    if matrix is None and (stored := find(arrays, ["matrix"])) is not None:
-        matrix = read_matrix(stored, stored.source)
+    stated = None
+    if (stored := find(arrays, ["matrix"])) is not None:
+        try:
+            stated = read_matrix(stored, stored.source)
+        except InputError:
+            if options.matrix is None:
+                raise
+    matrix = options.matrix or stated
     fov_mm = options.fov_mm
     if fov_mm is None and (stored := find(arrays, ["fov_mm"])) is not None:
         fov_mm = read_lengths(stored, stored.source)
 
     scan: RawScan
     if trajectory is None:
-        scan = GridScan(_grid(arrays, kspace, options, matrix), options, matrix)
+        grid = _grid(arrays, kspace, options, matrix)
+        scan = GridScan(grid, options, matrix)
+        fov_mm = _thickness_last(fov_mm, thin_axis(grid.shape[3:]))
     else:
         kspace, notes = _readouts(arrays, kspace, trajectory, options, frames)
         arms = _arms(arrays, kspace, trajectory, options)
         scan = ArrayScan(kspace, arms, options)
         scan.notes += notes
-        scan.set_space(matrix, fov_mm, prescribed, may_derive=arrays.kind == "cfl" and prescribed)
+        may_derive = arrays.kind == "cfl" and prescribed
+        fov_mm = scan.set_space(matrix, stated, fov_mm, prescribed, may_derive)
         scan.set_weights(find(arrays, ["weights"]))
         scan.set_times(find(arrays, ["sample_time_ms"]))
     scan.geometry = unplaced(scan.matrix, fov_mm)
@@ -78,19 +90,24 @@ class ArrayScan(RawScan):
         self._weights: LazyArray | None = None
         self.slices, self.frames, self.coils, self._shots, length = kspace.shape
         self.samples = self._shots * length
+        self._numbers = np.arange(self.frames * self._shots)  # of each readout's arm
 
     def set_space(
         self,
         matrix: tuple[int, ...] | None,
+        stated: tuple[int, ...] | None,
         fov_mm: tuple[float, ...] | None,
         prescribed: bool,
         may_derive: bool,
-    ) -> None:
-        """Settle the matrix and the trajectory's unit."""
+    ) -> tuple[float, ...] | None:
+        """Settle the matrix, and the trajectory's unit and order. `stated` is the file's matrix.
+
+        Returns the field of view along the axes of the image.
+        """
         pieces = map(self._stored_points, batches(self.frames, 32 * self.samples))
         extent = Extent.survey(pieces, self._arms.source)
         if matrix is None and may_derive and self.options.trajectory_unit is None:
-            matrix = bart_map_matrix(self.options.coil_maps) or _enclosing_matrix(extent)
+            matrix = _derived_matrix(extent, self.options)
             self.notes.append(f"The matrix was taken as {' × '.join(map(str, matrix))} (--matrix).")
         if matrix is None:
             raise InputError(
@@ -98,13 +115,39 @@ class ArrayScan(RawScan):
                 "the size of the image is not given",
                 "Add an array named matrix, such as [224, 224], or set --matrix.",
             )
-        self.matrix = matrix[:2] if matrix[2:] == (1,) and self._arms.columns == 2 else matrix
+        thin = thin_axis(matrix)
+        if thin is not None and self._arms.columns > 2 and extent.idle_axis != thin:
+            cause = (
+                f"the matrix {matrix} is one slice across axis {thin}, and the trajectory is not"
+            )
+            raise InputError(self._arms.source, cause, "Correct the matrix with --matrix.")
+        if thin is not None or (matrix[2:] == (1,) and self._arms.columns == 2):
+            matrix = thin_last(matrix, matrix.index(1) if thin is not None else 2)[:2]
+        if len(matrix) == 2:
+            fov_mm = _thickness_last(fov_mm, extent.idle_axis if thin is None else thin)
+        self.matrix = matrix
+        if stated is not None and len(stated) != len(matrix):
+            stated = tuple(size for size in stated if size > 1)
         self.check_size()
         self.notes += self._arms.describe(self.frames * self._shots, math.prod(self.matrix))
-        space = Space(self.matrix, full_fov(self.matrix, fov_mm))
+        space = Space(
+            matrix,
+            full_fov(matrix, fov_mm),
+            stated=stated if len(stated or ()) == len(matrix) else None,
+        )
         unit = self.options.trajectory_unit
         self._conversion = Conversion(extent, space, unit, prescribed, self._arms.source)
         self.notes += self._conversion.notes
+        if self._shots > 1 and self._arms.is_list:
+            frame, shot = np.divmod(self._numbers, self._shots)
+            orders = {"frame": self._numbers, "acquisition": shot * self.frames + frame}
+            read, usable = self._first_slice, self._numbers
+            self._numbers = choose_order(self, self._arms, orders, matrix, read, usable)
+        return fov_mm
+
+    def _first_slice(self, readouts: np.ndarray) -> np.ndarray:
+        frame, shot = np.divmod(readouts, self._shots)
+        return self._kspace[0, frame[0] : frame[-1] + 1][frame - frame[0], :, shot]
 
     def set_weights(self, weights: LazyArray | None) -> None:
         if weights is None:
@@ -139,7 +182,7 @@ class ArrayScan(RawScan):
 
     def _stored_points(self, frames: slice) -> np.ndarray:
         wanted = range(self.frames)[frames]
-        readouts = np.arange(wanted.start * self._shots, wanted.stop * self._shots)
+        readouts = self._numbers[wanted.start * self._shots : wanted.stop * self._shots]
         return self._arms.points(readouts).reshape(len(wanted), self.samples, -1)
 
     def trajectory(self, frames: slice) -> np.ndarray:
@@ -150,13 +193,13 @@ class ArrayScan(RawScan):
             in_column = self._conversion.has_weights
             return self._conversion.weights(self._stored_points(frames)) if in_column else None
         weights = np.ascontiguousarray(self._weights[frames], np.float32)
-        if not (np.isfinite(weights) & (weights >= 0)).all():
+        if not (np.isfinite(weights) & (weights >= -1e-6 * np.abs(weights).max())).all():
             raise InputError(
                 self._weights.source,
                 "some weights are negative, NaN or infinite",
                 "Correct them, or leave them out to have them computed.",
             )
-        return weights
+        return np.maximum(weights, 0)
 
 
 def _grid(
@@ -212,7 +255,8 @@ def _arms(
     if trajectory.shape[:-1] == (frames, samples) and shots == 1 and trajectory.dtype.kind != "c":
         fitted: LazyArray | None = trajectory.arranged([0, None, 1, 2])
     else:
-        fitted = None if is_strict else fit_arms(trajectory, frames, shots, samples)
+        is_flat = trajectory.ndim <= 2 and frames * samples in trajectory.shape
+        fitted = None if is_strict and not is_flat else fit_arms(trajectory, frames, shots, samples)
     if fitted is None or not 2 <= fitted.shape[-1] <= 4:
         raise InputError(
             trajectory.source,
@@ -225,10 +269,30 @@ def _arms(
     return Arms(fitted, options.rotation_deg)
 
 
-def _enclosing_matrix(extent: Extent) -> tuple[int, ...]:
-    """The smallest even matrix around a trajectory in cycles per field of view."""
-    sizes = 2 * np.ceil(extent.largest - 0.01)
+def _thickness_last(fov_mm: tuple[float, ...] | None, thin: int | None) -> tuple[float, ...] | None:
+    """Three lengths of a 2D scan may follow the file's axes, or already end in the thickness."""
+    if fov_mm is None or len(fov_mm) < 3 or thin is None or fov_mm[thin] >= fov_mm[2]:
+        return fov_mm
+    return thin_last(fov_mm, thin)
+
+
+def _derived_matrix(extent: Extent, options: ScanOptions) -> tuple[int, ...]:
+    """That of BART's coil maps, or the smallest even one around a trajectory in cycles/fov."""
+    sizes = 2 * np.ceil(extent.largest[extent.columns(3 if extent.idle_axis is None else 2)] - 0.01)
+    if (of_maps := bart_map_matrix(options.coil_maps)) is not None:
+        if options.coil_maps_fov is not None:
+            return read_matrix(np.rint(of_maps / fov_factors(options, len(of_maps))), "--coil-maps")
+        if 8 < sizes.max() < 0.85 * max(of_maps):
+            raise InputError(
+                options.coil_maps,
+                f"the coil maps have {max(of_maps)} voxels a side, but the trajectory resolves "
+                f"{sizes.max():g}. They may cover a wider field of view, as those of `bart nlinv` "
+                "do, or have finer voxels",
+                f"Set --coil-maps-fov {max(of_maps) / sizes.max():.3g} for the first, or "
+                f"--matrix {','.join(map(str, of_maps))} for the second.",
+            )
+        return of_maps
     if sizes.max() <= 8:  # as likely another unit as a tiny image
         raise InputError("--matrix", "the trajectory does not tell the image's size", "Set it.")
     sizes[sizes >= 0.9 * sizes.max()] = sizes.max()  # a spiral ends on one axis only
-    return read_matrix(sizes if sizes[2] else sizes[:2], "the trajectory")
+    return read_matrix(sizes, "the trajectory")

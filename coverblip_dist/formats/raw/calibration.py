@@ -8,7 +8,15 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays import cfl
-from coverblip_dist.formats.arrays.named import LazyArray, file_kind, open_array, split_name
+from coverblip_dist.formats.arrays.lazy import Box
+from coverblip_dist.formats.arrays.named import (
+    ArrayFile,
+    LazyArray,
+    file_kind,
+    open_array,
+    split_name,
+)
+from coverblip_dist.formats.raw.options import ScanOptions
 from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 
 MAP_NAMES = ("coil_maps", "smaps", "smap", "sens", "csm", "maps")
@@ -19,13 +27,65 @@ def bart_map_matrix(source: Any) -> tuple[int, ...] | None:
     if not isinstance(source, str | os.PathLike) or file_kind(split_name(source)[0]) != "cfl":
         return None
     with open_array(source) as maps:
-        return maps.shape[:2] if maps.shape[2] == 1 else maps.shape[:3]
+        return tuple(size for size in maps.shape[:3] if size > 1)
 
 
-def arrange_coil_maps(maps: LazyArray, kind: str, scan: RawScan) -> LazyArray:
-    """A view of shape (slice, coil, *matrix), from a file of this kind."""
+def fov_factors(options: ScanOptions, axes: int) -> np.ndarray:
+    """How many of the image's fields of view the coil maps cover along each axis."""
+    factors = options.coil_maps_fov or (1.0,)
+    if len(factors) not in (1, axes):
+        raise InputError("--coil-maps-fov", f"the image has {axes} axes", "Give a factor for each.")
+    return np.broadcast_to(factors, axes)
+
+
+def fit_coil_maps(maps: LazyArray, file: ArrayFile, scan: RawScan) -> LazyArray:
+    """A view of shape (slice, coil, *matrix), cut to the image's field of view."""
+    factors = fov_factors(scan.options, len(scan.matrix))
+    sizes = np.rint(factors * scan.matrix).astype(int)
+    whole = _arranged(maps, file.kind, scan, tuple(sizes.tolist()))
+    starts = [0, 0, *(sizes // 2 - np.array(scan.matrix) // 2)]
+    if file.affine is not None:
+        _check_place(file, scan, starts[2:])
+    if factors.max() > 1:
+        scan.notes.append("The coil maps were cut to their centre (--coil-maps-fov).")
+
+    def read(box: Box) -> np.ndarray:
+        pairs = zip(box, starts, strict=True)
+        return whole[tuple(slice(part.start + start, part.stop + start) for part, start in pairs)]
+
+    return LazyArray(whole.source, (*whole.shape[:2], *scan.matrix), lambda: whole.dtype, read)
+
+
+def _check_place(file: ArrayFile, scan: RawScan, starts: list[int]) -> None:
+    """Refuse NIfTI maps that say they lie elsewhere. Voxels of 1 mm at the origin say nothing."""
+    affine, own, axes = np.asarray(file.affine), scan.geometry, len(scan.matrix)
+    if own.voxel_mm is None or np.allclose(np.abs(affine), np.eye(4)):
+        return
+    voxel_mm = np.linalg.norm(affine[:3, :axes], axis=0)
+    problem = None
+    if not np.allclose(voxel_mm, own.voxel_mm[:axes], rtol=0.02):
+        problem = (
+            f"have another field of view (voxels of {' × '.join(f'{v:g}' for v in voxel_mm)} mm)"
+        )
+    elif own.affine is not None and affine[:3, 3].any():
+        origin = affine[:3, :axes] @ starts + affine[:3, 3]
+        is_turned = not np.allclose(
+            affine[:3, :axes], own.affine[:3, :axes], atol=voxel_mm.max() / 20
+        )
+        if is_turned or np.linalg.norm(origin - own.affine[:3, 3]) > 2 * max(own.voxel_mm):
+            problem = "have another position or orientation"
+    if problem:
+        raise InputError(
+            file.source,
+            f"by their header, the coil maps {problem} than the scan",
+            "Resample them to the scan's grid, or leave out --coil-maps. If the header is wrong, "
+            "save them as .npy.",
+        )
+
+
+def _arranged(maps: LazyArray, kind: str, scan: RawScan, matrix: tuple[int, ...]) -> LazyArray:
     image = "xyz"[: len(scan.matrix)]
-    size = dict(zip("sc" + image, (scan.slices, scan.coils, *scan.matrix), strict=True))
+    size = dict(zip("sc" + image, (scan.slices, scan.coils, *matrix), strict=True))
     ours, coils_last, slices_last = "sc" + image, image + "sc", image + "cs"
     by_kind = {
         "cfl": [slices_last],
@@ -45,7 +105,8 @@ def arrange_coil_maps(maps: LazyArray, kind: str, scan: RawScan) -> LazyArray:
         f"coil maps of shape {squeezed.shape if kind == 'cfl' else maps.shape} "
         + ("can be read in several ways" if len(fitting) > 1 else "do not suit the scan"),
         f"Give ({', '.join(words.get(axis, axis) for axis in wanted)}) = "
-        f"{tuple(size[axis] for axis in wanted)}" + (" in a .npy file." if fitting else "."),
+        f"{tuple(size[axis] for axis in wanted)}"
+        + (" in a .npy file." if fitting else ". For a wider field of view, set --coil-maps-fov."),
     )
 
 

@@ -11,6 +11,8 @@ from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 
 # The share of a frame's points that may be exactly zero in one slice, yet count as sampled.
 CHANCE_ZEROS = 0.02
+# What a Fourier transform in single precision leaves of a zero, as a share of the frame's peak.
+ROUNDING = 2e-7
 
 
 class GridScan(RawScan):
@@ -50,7 +52,9 @@ class GridScan(RawScan):
         union = np.zeros((frames.stop - frames.start, self._points), bool)
         counts = []
         for slice_index in range(self.slices):
-            mask = (self._grids(slice_index, frames) != 0).any(axis=1)
+            sizes = np.abs(self._grids(slice_index, frames)).max(axis=1)
+            peaks = np.nan_to_num(sizes, posinf=0).max(axis=1, keepdims=True)
+            mask = ~(sizes <= ROUNDING * peaks)  # NaN stays, to be refused when it is read
             union |= mask
             counts.append(mask.sum(axis=1))
         lacking = np.array(counts) < (1 - CHANCE_ZEROS) * union.sum(axis=1)

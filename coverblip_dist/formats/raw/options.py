@@ -26,6 +26,9 @@ class ScanOptions:
     """
 
     coil_maps: Any = option(None, "FILE", "Coil maps. [default: estimated]")
+    coil_maps_fov: Any = option(
+        None, "FACTORS", "The coil maps cover this many fields of view, like 2 or 2,1."
+    )
     noise: Any = option(None, "FILE", "A noise scan, if the raw file has none.")
     trajectory: Any = option(None, "FILE", "The whole trajectory, its arms, or one arm.")
     trajectory_unit: str | None = option(
@@ -33,6 +36,11 @@ class ScanOptions:
         "UNIT",
         "cycles/fov, cycles/pixel, radians/pixel, cycles/m, cycles/cm, cycles/mm, radians/m "
         "or cycles/encoded-fov.",
+    )
+    trajectory_order: str | None = option(
+        None,
+        "ORDER",
+        "How the arms of several shots are listed: frame or acquisition. [default: by the data]",
     )
     rotation_deg: float | None = option(None, "ANGLE", "The arm's turn between readouts.", float)
     frames: int | None = option(None, "N", "The length of the schedule.", int)
@@ -45,6 +53,14 @@ class ScanOptions:
     axes: Any = option(None, "NAMES", "Of a k-space array, like sample,coil,frame.")
     matrix: Any = option(None, "SIZES", "The image's size, like 224,224.")
     fov_mm: Any = option(None, "LENGTHS", "The field of view, like 220,220.")
+    kspace_centre: Any = option(
+        None,
+        "STEPS",
+        "The line, and the partition, at the centre of k-space. [default: the file's]",
+    )
+    recentre: bool = option(
+        False, "", "The samples of an off-centre scan are not yet shifted to its position."
+    )
     conjugate: bool = option(False, "", "The file holds the conjugate of the signal.")
 
     def __post_init__(self) -> None:
@@ -52,6 +68,23 @@ class ScanOptions:
             object.__setattr__(self, "matrix", read_matrix(self.matrix, "--matrix"))
         if self.fov_mm is not None:
             object.__setattr__(self, "fov_mm", read_lengths(self.fov_mm, "--fov-mm"))
+        if self.coil_maps_fov is not None:
+            factors = read_lengths(self.coil_maps_fov, "--coil-maps-fov")
+            if min(factors) < 1:
+                raise InputError(
+                    "--coil-maps-fov", "the maps must cover the image", "Give 1 or more."
+                )
+            object.__setattr__(self, "coil_maps_fov", factors)
+        if self.kspace_centre is not None:
+            text = ",".join(map(str, np.ravel(self.kspace_centre)))
+            if not re.fullmatch(r" *[0-9]{1,5}( *, *[0-9]{1,5})? *", text):
+                raise InputError(
+                    "--kspace-centre", f"{text!r} is no line", "Give 96, or 96,12 in 3D."
+                )
+            object.__setattr__(self, "kspace_centre", tuple(map(int, text.split(","))))
+        if self.trajectory_order not in (None, "frame", "acquisition"):
+            cause = f"{self.trajectory_order!r} is unknown"
+            raise InputError("--trajectory-order", cause, "Give frame or acquisition.")
         if self.axes is not None:
             text = self.axes if isinstance(self.axes, str) else ",".join(self.axes)
             names = re.findall(r"\w+", text.lower())
@@ -106,7 +139,7 @@ def read_matrix(value: Any, source: str) -> tuple[int, ...]:
     sizes = read_lengths(value, source)
     sizes = sizes * 2 if len(sizes) == 1 else sizes
     text = " × ".join(f"{size:g}" for size in sizes)
-    if any(size % 1 for size in sizes):
+    if any(abs(size - max(1, round(size))) > 1e-3 for size in sizes):
         raise InputError(source, f"the matrix {text} is not whole", "Give counts of voxels.")
     if max(sizes) > LONGEST_SIDE or math.prod(sizes) > MOST_VOXELS:
         raise InputError(
@@ -114,4 +147,4 @@ def read_matrix(value: Any, source: str) -> tuple[int, ...]:
             f"the matrix {text} is beyond the limit of {LONGEST_SIDE} a side and 512³ in all",
             "Give a smaller matrix.",
         )
-    return tuple(int(size) for size in sizes)
+    return tuple(round(size) for size in sizes)

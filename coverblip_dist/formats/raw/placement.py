@@ -1,12 +1,14 @@
 """From what raw files say about their slices to a Geometry."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.geometry import Geometry
 
+Item = TypeVar("Item")
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 SAME_PLACE_MM = 0.02
 
@@ -20,6 +22,16 @@ def full_fov(matrix: Sequence[int], fov_mm: Sequence[float] | None) -> tuple[flo
             "fov_mm", f"{len(fov_mm)} lengths do not suit a 3D matrix", "Give one per axis."
         )
     return tuple(fov_mm) * (len(matrix) if len(fov_mm) == 1 else 1)
+
+
+def thin_axis(matrix: Sequence[int]) -> int | None:
+    """Axis 0 or 1, if a 3D matrix is one slice across it."""
+    return matrix.index(1) if len(matrix) == 3 and matrix.count(1) == 1 < matrix[2] else None
+
+
+def thin_last(values: Sequence[Item], axis: int) -> tuple[Item, ...]:
+    """Values for three axes in the order of a 2D scan, whose slice is across the last."""
+    return (*values[:axis], *values[axis + 1 :], values[axis])
 
 
 def unplaced(matrix: Sequence[int], fov_mm: Sequence[float] | None) -> Geometry:

@@ -19,7 +19,7 @@ from coverblip_dist.formats.arrays.named import (
 from coverblip_dist.formats.raw.array_scans import read_array_scan
 from coverblip_dist.formats.raw.calibration import (
     MAP_NAMES,
-    arrange_coil_maps,
+    fit_coil_maps,
     measure_noise,
     noise_pieces,
 )
@@ -54,7 +54,9 @@ def open_scan(
                 )
         if options.coil_maps is not None:
             maps = stack.enter_context(open_arrays(options.coil_maps, "the coil maps given"))
-            scan.given_coil_maps = arrange_coil_maps(pick(maps, MAP_NAMES), maps.kind, scan)
+            scan.given_coil_maps = fit_coil_maps(pick(maps, MAP_NAMES), maps, scan)
+        if options.coil_maps_fov is not None and not scan.has_coil_maps:
+            raise InputError("--coil-maps-fov", "there are no coil maps", "Give --coil-maps too.")
         if options.noise is not None:
             _read_noise(scan, options.noise, stack)
         if options.conjugate:
@@ -71,7 +73,7 @@ def _open(source: Any, options: ScanOptions, frames: int | None, stack: ExitStac
     arrays = stack.enter_context(open_arrays(source, "the scan given"))
     scan = read_array_scan(arrays, options, frames, stack)
     if options.coil_maps is None and (maps := find(arrays, ["coil_maps"])) is not None:
-        scan.given_coil_maps = arrange_coil_maps(maps, arrays.kind, scan)
+        scan.given_coil_maps = fit_coil_maps(maps, arrays, scan)
     if options.noise is None and (noise := find(arrays, ["noise"])) is not None:
         measure_noise(scan, noise_pieces(noise, scan.coils), noise.source)
     return scan
@@ -87,6 +89,11 @@ def _open_readouts(source: Any, stack: ExitStack) -> Readouts | None:
         from coverblip_dist.formats.raw.readouts.mrd import open_mrd
 
         return open_mrd(path, name, stack)
+    if kind == "mrd-stream":
+        from coverblip_dist.formats.raw.readouts.mrd import MrdReadouts
+        from coverblip_dist.formats.raw.readouts.mrd_stream import open_stream
+
+        return MrdReadouts(str(path), open_stream(path, stack))
     if kind is None and path.suffix.lower() == ".dat":
         from coverblip_dist.formats.raw.readouts.twix import TwixReadouts
 

@@ -30,15 +30,14 @@ def encoded_steps(
 ) -> np.ndarray:
     """Each readout's place along axis 1 or 2, in cycles per field of view."""
     name = (LINE, PARTITION)[axis - 1]
-    stated, middle = protocol.centre[axis - 1], protocol.encoded_matrix[axis] // 2
-    # Writers that do not know the centre leave it at 0.
-    steps = table[name] - (stated or middle)
+    centre = protocol.centre[axis - 1]
+    steps = table[name] - centre
     if np.abs(steps).max() > size / 2:
         raise InputError(
             source,
             f"{name} runs from {table[name].min()} to {table[name].max()} around the centre "
-            f"{stated or middle}, which is out of range for {size} voxels",
-            "Correct the header's encoding limits, or set --matrix, or give --trajectory.",
+            f"{centre}, which is out of range for {size} voxels",
+            "Set --kspace-centre or --matrix, or give --trajectory.",
         )
     return steps
 

@@ -119,7 +119,8 @@ class FrameCounting:
         heights = self._table["position"] @ self._table["directions"][0, 2]
         if not np.ptp(heights) > SAME_PLACE_MM:
             return np.zeros(len(self._table), np.int64)
-        return ranks(np.round(heights / SAME_PLACE_MM))
+        levels = np.unique(heights)
+        return np.searchsorted(levels[1:][np.diff(levels) > SAME_PLACE_MM], heights, "right")
 
     def _train_lengths(self) -> np.ndarray:
         """For each readout, how many share its slice and partition."""

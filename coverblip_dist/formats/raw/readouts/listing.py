@@ -50,8 +50,10 @@ READOUT = np.dtype(
 class Protocol:
     """What a header says of the encoding, along (read, phase, slice). Nothing else is kept of it.
 
-    `centre` holds the line and the partition at the centre of k-space; 0 if not stated.
+    `centre` holds the line and the partition at the centre of k-space; 0 if not stated,
+    until `settle_centre` has seen it.
     `trajectory` is "cartesian" if the counters alone place the samples, else the path's name.
+    `table_mm` is the isocentre in LPS, seen from the landmark, from which DICOM images count.
     """
 
     matrix: tuple[int, ...]
@@ -60,6 +62,8 @@ class Protocol:
     encoded_fov_mm: tuple[float, ...] | None
     centre: tuple[int, ...]
     trajectory: str
+    is_siemens: bool = False
+    table_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -106,6 +110,8 @@ class Readouts(ABC):
     def image_rows(self) -> tuple[np.ndarray, list[str]]:
         """The rows that make the image, in the order acquired, and a note on all the others."""
         table = self.table
+        mislabelled = _mislabelled(table)
+        table["role"][mislabelled] = ROLES.index("image")
         skipped = dict(zip(ROLES, np.bincount(table["role"], minlength=len(ROLES)), strict=True))
         del skipped["image"]
         rows = np.flatnonzero(table["role"] == ROLES.index("image"))
@@ -129,7 +135,41 @@ class Readouts(ABC):
                 rows = rows[np.argsort(image[clock])]
                 break
         counts = ", ".join(f"{count} {label}" for label, count in skipped.items() if count)
-        return rows, [f"Readouts that belong to no frame: {counts}."] if counts else []
+        notes = [f"Readouts that belong to no frame: {counts}."] if counts else []
+        if used := np.isin(mislabelled, rows).sum():
+            notes.append(
+                f"{used} readouts flagged as surface-coil correction or calibration are ordinary "
+                "imaging lines, and were used."
+            )
+        return rows, notes
+
+
+def _mislabelled(table: np.ndarray) -> np.ndarray:
+    """The rows that are imaging lines in spite of their flag.
+
+    Siemens' converter sets the flag of surface-coil correction on lines whose gain the scanner
+    may have changed. A real correction scan stands apart: it has another form, or it comes before
+    or after the image and repeats its counters.
+    """
+    image, flagged, calibration = (
+        np.flatnonzero(table["role"] == ROLES.index(role))
+        for role in ("image", "surface-coil correction", "calibration")
+    )
+    if not image.size:
+        return flagged if flagged.size else calibration
+    if not flagged.size:
+        return flagged
+
+    def labels(*names: str) -> np.ndarray:
+        return ranks(np.stack([table[name] for name in names], axis=1))
+
+    form, place = labels("encoding", "coils", "samples", "columns"), labels(*INDICES, "user_int0")
+    flagged = flagged[np.isin(form[flagged], form[image])]
+    outside = (flagged < image[0]) | (flagged > image[-1])
+    is_counted = len(np.unique(place[image])) == len(image)
+    if is_counted and np.isin(place[flagged[outside]], place[image]).any():
+        return flagged[~outside]
+    return flagged
 
 
 def kept(row: np.void) -> slice:

@@ -2,27 +2,30 @@
 
 import hashlib
 import math
+from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import h5py
 import numpy as np
 
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.arrays.hdf5 import HDF5_ERRORS, open_file
+from coverblip_dist.formats.arrays.hdf5 import HDF5_ERRORS, decoding, open_file
 from coverblip_dist.formats.arrays.lazy import truncated
 from coverblip_dist.formats.raw.raw_scan import BATCH_BYTES
 from coverblip_dist.formats.raw.readouts.listing import INDICES, READOUT, ROLES, Protocol, Readouts
 
 ROLE_OF_FLAG = {
+    29: "surface-coil correction",
     20: "calibration",
     23: "navigator",
     24: "phase correction",
     26: "feedback",
     27: "dummy",
     28: "feedback",
-    29: "surface-coil correction",
     30: "phase stabilisation",
     31: "phase stabilisation",
     19: "noise",  # last, so that it prevails
@@ -49,8 +52,11 @@ MOST_READOUTS = 5_000_000  # the table of their headers stays in memory
 def open_mrd(path: Path, name: str | None, stack: ExitStack) -> "MrdReadouts | None":
     """The readouts of the group `name`, or of the only one; None for other HDF5 files."""
     file = open_file(path, stack)
-    try:
-        groups = {key: item for key, item in file.items() if isinstance(item, h5py.Group)}
+    with decoding(path):
+        groups: dict[str, h5py.Group] = {}
+        file.visititems(
+            lambda key, item: groups.update({key: item} if isinstance(item, h5py.Group) else {})
+        )
         raw = [key for key, group in groups.items() if _holds_readouts(group)]
         if len(raw) > 1 and name is None:
             raise InputError(
@@ -65,10 +71,6 @@ def open_mrd(path: Path, name: str | None, stack: ExitStack) -> "MrdReadouts | N
                 "Give the raw file that they were made from.",
             )
         return None
-    except InputError:
-        raise
-    except HDF5_ERRORS as error:
-        raise truncated(path, error) from error
 
 
 def _holds_readouts(group: h5py.Group) -> bool:
@@ -84,7 +86,9 @@ def _holds_images(file: h5py.File) -> bool:
 
 
 class MrdReadouts(Readouts):
-    def __init__(self, source: str, group: h5py.Group) -> None:
+    """`group` is an HDF5 group, or what `open_stream` gives in its place."""
+
+    def __init__(self, source: str, group: Mapping[str, Any]) -> None:
         self.source, self._group, self._records = source, group, group["data"]
         if len(self._records) > MOST_READOUTS:
             raise InputError(
@@ -127,12 +131,10 @@ class MrdReadouts(Readouts):
         for start in range(0, len(rows), MOST_RECORDS_AT_ONCE):
             part = rows[start : start + MOST_RECORDS_AT_ONCE]
             is_run = part[-1] - part[0] == len(part) - 1
-            try:
+            with decoding(self.source):
                 values += list(
                     self._records[slice(part[0], part[-1] + 1) if is_run else part][field]
                 )
-            except HDF5_ERRORS as error:
-                raise truncated(self.source, error) from error
         return values
 
     def read(self, rows: np.ndarray) -> list[np.ndarray]:
@@ -151,13 +153,19 @@ class MrdReadouts(Readouts):
             text = np.ravel(self._group["xml"][()])[0]
             root = ElementTree.fromstring(bytes(text).strip(b"\0 \r\n\t"))
             protocol = _protocol(root.findall("{*}encoding")[encoding])
+            table_mm = [root.findtext(f".//{{*}}relativeTablePosition/{{*}}{a}") for a in "xyz"]
+            protocol = replace(
+                protocol,
+                is_siemens="siemens" in root.findtext(".//{*}systemVendor", "").lower(),
+                table_mm=tuple(float(length or 0) for length in table_mm),
+            )
         except (*HDF5_ERRORS, IndexError, OverflowError, ElementTree.ParseError) as error:
             raise InputError(
                 self.source,
                 "its XML header is missing, is damaged, or states no matrix",
                 "Convert the raw data again.",
             ) from error
-        if not conjugate and "siemens" in root.findtext(".//{*}systemVendor", "").lower():
+        if protocol.is_siemens and not conjugate:
             protocol.warnings.append(
                 "Siemens scanners store the conjugate signal. Unless the converter undid that, "
                 "set --conjugate, or B0 has the wrong sign and left and right may be swapped."
@@ -180,6 +188,7 @@ def _fill(table: np.ndarray, heads: np.ndarray) -> None:
         table[f"user_int{n}"] = heads["user_int"][:, n]
     table["directions"] = np.stack([heads[f"{n}_dir"] for n in ("read", "phase", "slice")], axis=1)
     table["reversed"] = flagged(REVERSED)
+    # Of several flags the last counts, but that of surface-coil correction says least.
     for flag, role in ROLE_OF_FLAG.items():
         applies = flagged(flag) & ~(flagged(ALSO_IMAGING) & (role == "calibration"))
         table["role"][applies] = ROLES.index(role)
@@ -201,9 +210,9 @@ def _protocol(encoding: ElementTree.Element) -> Protocol:
 
     notes: list[str] = []
     encoded, image = space("encodedSpace"), space("reconSpace")
-    image = image if image[0][0] > 1 else encoded
-    encoded = encoded if encoded[0][0] > 1 else image
-    if image[0][0] == 1:
+    image = image if max(image[0][:2]) > 1 else encoded
+    encoded = encoded if max(encoded[0][:2]) > 1 else image
+    if max(image[0][:2]) == 1:
         raise ValueError("no matrix")
     return Protocol(
         matrix=image[0],

@@ -9,7 +9,7 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import LazyArray
 from coverblip_dist.formats.raw.arms import Arms, fit_arms
 from coverblip_dist.formats.raw.options import ScanOptions
-from coverblip_dist.formats.raw.raw_scan import batches
+from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 from coverblip_dist.formats.raw.readouts.cartesian import encoded_axis, encoded_steps
 from coverblip_dist.formats.raw.readouts.listing import (
     LINE,
@@ -22,6 +22,7 @@ from coverblip_dist.formats.raw.readouts.listing import (
     turns,
     varies,
 )
+from coverblip_dist.formats.raw.shot_order import choose_order
 from coverblip_dist.formats.raw.trajectory_units import Conversion, Extent, Space
 
 Reader = Callable[[np.ndarray], np.ndarray]
@@ -64,10 +65,18 @@ class Curves:
             )
         curved = self.matrix[:2] if is_stack else self.matrix
         pixels = _pixels(protocol, len(curved))
-        space = Space(curved, protocol.fov_mm, pixels, protocol.encoded_fov_mm)
+        stated = protocol.matrix[: len(curved)]
+        space = Space(
+            curved,
+            protocol.fov_mm,
+            pixels,
+            protocol.encoded_fov_mm,
+            stated if min(stated) > 1 else None,
+        )
         self._conversion = Conversion(extent, space, options.trajectory_unit, prescribed, source)
         self.notes = self._conversion.notes
         self.has_weights = self._conversion.has_weights
+        self.idle_axis = extent.idle_axis if len(curved) == 2 else None
         self._steps = None
         if is_stack:
             self._steps = encoded_steps(table, protocol, 2, self.matrix[2], source)
@@ -92,10 +101,9 @@ class Curves:
 
 def _is_flat(extent: Extent, needs_depth: bool) -> bool:
     """Whether there is no kz. A third column that is never negative may hold weights instead."""
-    zero = 1e-6 * extent.largest.max()
-    if len(extent.low) < 3 or extent.largest[2] <= zero:
+    if len(extent.low) < 3 or extent.idle_axis is not None:
         return True
-    return bool(extent.low[2] >= -zero and not needs_depth)
+    return len(extent.low) == 3 and extent.may_hold_weights and not needs_depth
 
 
 def _pixels(protocol: Protocol, axes: int) -> tuple[float, ...] | None:
@@ -136,12 +144,15 @@ def side_points(
     frame: np.ndarray,
     slice_index: np.ndarray,
     protocol: Protocol,
-    options: ScanOptions,
+    scan: RawScan,
+    samples_of: Callable[[np.ndarray], list[np.ndarray]],
 ) -> tuple[Reader, np.ndarray, list[str]]:
     """Shares a side file's arms out among readouts in the order acquired.
 
-    Returns the points of numbered arms, each readout's number, and notes.
+    `samples_of` reads rows of `table`. Returns the points of numbered arms, each readout's
+    number, and notes.
     """
+    options = scan.options
     if any(varies(table[name]) for name in ("samples", "discard_pre", "discard_post")):
         raise InputError(
             array.source,
@@ -151,23 +162,44 @@ def side_points(
     frames = int(frame.max()) + 1
     lengths = dict.fromkeys([int(table["samples"][0]), int(kept_lengths(table)[0])])
     in_frame, in_partition = turns(slice_index, frame), turns(slice_index, frame, table[PARTITION])
-    for shot, samples in ((s, n) for s in (in_partition, in_frame) for n in lengths):
+    in_file = turns(frame)  # a list of the whole acquisition has the arms of every slice
+    for shot, samples in ((s, n) for s in (in_partition, in_frame, in_file) for n in lengths):
         shots = int(shot.max()) + 1
         if (fitted := fit_arms(array, frames, shots, samples)) is not None:
             break
     else:
         raise InputError(
             array.source,
-            f"the trajectory has shape {array.shape}, but the scan has {frames * shots} readouts "
+            f"the trajectory has shape {array.shape}, but the scan has {len(table)} readouts "
             f"of {' or, trimmed, '.join(map(str, lengths))} samples",
             "Give (readout, sample, axis), the arms that recur, or one arm and --rotation-deg.",
         )
     arms = Arms(fitted, options.rotation_deg)
     numbers = frame * shots + shot
     notes = arms.describe(frames * shots, math.prod(options.matrix or protocol.matrix[:2]))
-    if varies(table[LINE]) and arms.count < frames * shots:
-        line = ranks(table[LINE])
-        if options.rotation_deg is None and arms.count == line.max() + 1:
+    trim = kept(table[0]) if samples == table["samples"][0] else slice(None)
+    line = ranks(table[LINE])
+    recur = varies(line) and arms.count < frames * shots
+    by_line = recur and options.rotation_deg is None and arms.count == line.max() + 1
+    if shots > 1 and arms.is_list and not by_line:
+        is_stack = shot is in_partition and varies(table[PARTITION])
+        partition = table[PARTITION] * is_stack
+        train = turns(slice_index * (shot is not in_file), partition)
+        usable = np.flatnonzero(
+            (slice_index == 0) & (partition == np.sort(partition)[len(table) // 2])
+        )
+        whole = slice(None) if samples == table["samples"][0] else kept(table[0])
+        matrix = tuple(size for size in options.matrix or protocol.matrix if size > 1)
+        numbers = choose_order(
+            scan,
+            arms,
+            {"frame": numbers, "acquisition": train},
+            matrix[:2] if is_stack else matrix,
+            lambda rows: np.stack(samples_of(rows))[..., whole],
+            usable[np.argsort(frame[usable], kind="stable")],
+        )
+    if recur:
+        if by_line:
             numbers, notes = line, [f"{LINE} picks each readout's arm of the trajectory."]
         elif not arms.same(numbers, table[LINE] - table[LINE].min()):
             raise InputError(
@@ -176,7 +208,6 @@ def side_points(
                 f"Give one arm for each of the {line.max() + 1} values of that counter, or one "
                 "for every readout.",
             )
-    trim = kept(table[0]) if samples == table["samples"][0] else slice(None)
 
     def read(wanted: np.ndarray) -> np.ndarray:
         return arms.points(wanted)[:, trim].reshape(-1, arms.columns)

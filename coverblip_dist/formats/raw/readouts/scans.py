@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +10,21 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.formats.raw.arms import open_trajectory
 from coverblip_dist.formats.raw.calibration import measure_noise
 from coverblip_dist.formats.raw.options import ScanOptions
-from coverblip_dist.formats.raw.placement import placed
-from coverblip_dist.formats.raw.raw_scan import RawScan
+from coverblip_dist.formats.raw.placement import placed, thin_axis, thin_last
+from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 from coverblip_dist.formats.raw.readouts.cartesian import Lines
+from coverblip_dist.formats.raw.readouts.centre import settle_centre
 from coverblip_dist.formats.raw.readouts.frame_counters import FrameCounting
 from coverblip_dist.formats.raw.readouts.listing import LINE, PARTITION, Protocol, Readouts, varies
-from coverblip_dist.formats.raw.readouts.non_cartesian import Curves, side_points, stored_points
+from coverblip_dist.formats.raw.readouts.non_cartesian import (
+    Curves,
+    Reader,
+    side_points,
+    stored_points,
+)
 from coverblip_dist.formats.raw.readouts.timing import sample_times_ms
+
+ROUNDING = 1e-4
 
 
 class ReadoutScan(RawScan):
@@ -29,12 +38,16 @@ class ReadoutScan(RawScan):
         if options.matrix is not None and options.matrix[2:] == (1,):  # as headers state a slice
             options = replace(options, matrix=options.matrix[:2])
         rows, skipped = readouts.image_rows()
+        protocol = readouts.protocol(int(readouts.table["encoding"][rows[0]]), options.conjugate)
+        if (thin := thin_axis(protocol.matrix)) is not None:
+            protocol = _as_slice(readouts.table, protocol, thin)
         table = readouts.table[rows]
-        protocol = readouts.protocol(int(table["encoding"][0]), options.conjugate)
         protocol = _with_fov(protocol, options.fov_mm)
         is_cartesian = options.trajectory is None and not table["columns"].any()
         self._check_options(table, protocol, is_cartesian)
         counting = FrameCounting(table, is_cartesian, options.frame_counter, frames, self.source)
+        encoded = (LINE, PARTITION) if is_cartesian else (PARTITION,)
+        protocol = settle_centre(readouts, rows, protocol, encoded, options.kspace_centre)
         self.notes += skipped + protocol.notes + counting.notes
         self.warnings += protocol.warnings
         if varies(table["reversed"]):
@@ -48,10 +61,19 @@ class ReadoutScan(RawScan):
         if options.trajectory is not None:
             array, prescribed = open_trajectory(options.trajectory, stack)
             arm_points, table["arm"], notes = side_points(
-                array, table, counting.frame, counting.slice, protocol, options
+                array,
+                table,
+                counting.frame,
+                counting.slice,
+                protocol,
+                self,
+                lambda n: _in_any_order(readouts, rows[n]),
             )
             self.notes += notes
         order = self._in_slices(table, counting)
+        if varies(table["arm"][order]):
+            stored = arm_points if options.trajectory is not None else None
+            self._check_same_arms(table, order, stored)
         self._rows = rows[order]  # (slice, readout)
         first = table[order[0]]
         self._frame = counting.frame[order[0]]
@@ -113,6 +135,7 @@ class ReadoutScan(RawScan):
         keys += [
             table[name] for name in ("samples", "discard_pre", "discard_post", "centre_sample")
         ]
+        del keys[3]  # the arms, which may differ by rounding
         if any(varies(key[order]) for key in keys):
             raise InputError(
                 self.source,
@@ -124,6 +147,20 @@ class ReadoutScan(RawScan):
             self.notes.append("The slices were sorted by position; given maps must be too.")
             return order[np.argsort(heights)]
         return order
+
+    def _check_same_arms(self, table: np.ndarray, order: np.ndarray, side: Reader | None) -> None:
+        """Refuse slices whose trajectories differ by more than rounding."""
+        read = (
+            stored_points(self._readouts, table)
+            if side is None
+            else lambda n: side(table["arm"][n])
+        )
+        for run in batches(order.shape[1], 32 * int(table["samples"].max())):
+            first = read(order[0, run])
+            for others in order[1:, run]:
+                if not np.allclose(read(others), first, 0, ROUNDING * np.abs(first[:, :2]).max()):
+                    cause = "its slices differ in their trajectory"
+                    raise InputError(self.source, cause, "Save each slice as a scan of its own.")
 
     def _place(self, protocol: Protocol) -> None:
         table, earliest = self._readouts.table, self._rows[:, 0]
@@ -146,8 +183,39 @@ class ReadoutScan(RawScan):
             if len(fov_mm) == 2:
                 fov_mm.append(protocol.fov_mm[2] / protocol.matrix[2])
         directions = self._readouts.directions(earliest, self.options.conjugate)
-        self.geometry, notes = placed(self.matrix, fov_mm, table["position"][earliest], directions)
+        positions = table["position"][earliest]
+        self.geometry, notes = placed(
+            self.matrix, fov_mm, positions + protocol.table_mm, directions
+        )
         self.notes += notes
+        if any(protocol.table_mm):
+            lengths = ", ".join(f"{length:g}" for length in protocol.table_mm)
+            self.notes.append(f"Positions include the table's move of ({lengths}) mm, as in DICOM.")
+        if getattr(self._path, "idle_axis", None) in (0, 1) and self.geometry.affine is not None:
+            self.notes.append(
+                "The trajectory's two axes were taken as read and phase, in that order."
+            )
+        offsets_mm = np.einsum("sax,sx->sa", directions, positions)[:, : len(self.matrix)]
+        self._tell_shift(np.nan_to_num(offsets_mm), fov_mm)
+
+    def _tell_shift(self, offsets_mm: np.ndarray, fov_mm: list[float] | None) -> None:
+        """No field says whether the samples were shifted to a position off the isocentre."""
+        self._shifts = None  # (slice, axis) in fields of view
+        distance_mm = np.linalg.norm(offsets_mm, axis=1).max()
+        place = f"The image's centre lies {distance_mm:.3g} mm from the isocentre along its axes."
+        if self.options.recentre:
+            if fov_mm is None or isinstance(self._path, Lines):
+                cause = "--recentre needs a trajectory and the field of view"
+                raise InputError(self.source, cause, "Give --trajectory and --fov-mm.")
+            self._shifts = offsets_mm / fov_mm[: len(self.matrix)]
+            self.notes.append(f"{place} The samples were shifted there (--recentre).")
+        elif distance_mm > 0.5:
+            remedy = (
+                ""
+                if isinstance(self._path, Lines)
+                else " If the object is off centre, set --recentre."
+            )
+            self.notes.append(f"{place} The samples were taken as already shifted there.{remedy}")
 
     def _span(self, frames: slice) -> tuple[range, np.ndarray]:
         """The frames wanted, and the indices of their readouts within a slice."""
@@ -167,6 +235,10 @@ class ReadoutScan(RawScan):
             lines = self._path.samples(readouts[part], self._readouts.read(rows[part]))
             for line, at, start in zip(lines, frame[part], starts[part], strict=True):
                 values[at, :, start : start + line.shape[1]] = line
+        if self._shifts is not None:
+            sign = -1 if self.options.conjugate else 1  # they are conjugated after this
+            cycles = self.trajectory(frames) @ self._shifts[slice_index]
+            values *= np.exp(2j * np.pi * sign * cycles)[:, None]
         return values
 
     def _padded(self, values: np.ndarray, frames: slice) -> np.ndarray:
@@ -203,3 +275,22 @@ def _with_fov(protocol: Protocol, given: tuple[float, ...] | None) -> Protocol:
     fov_mm = (*given, stated[2])[:3]
     encoded_mm = np.multiply(fov_mm, protocol.encoded_fov_mm or stated) / stated
     return replace(protocol, fov_mm=fov_mm, encoded_fov_mm=tuple(encoded_mm))
+
+
+def _in_any_order(readouts: Readouts, rows: np.ndarray) -> list[np.ndarray]:
+    ascending, place = np.unique(rows, return_inverse=True)
+    values = readouts.read(ascending)
+    return [values[n] for n in place]
+
+
+def _as_slice(table: np.ndarray, protocol: Protocol, thin: int) -> Protocol:
+    """Turn a volume that is one voxel thick along read or phase into a slice, in `table` too."""
+    table["directions"] = table["directions"][:, thin_last(range(3), thin)]
+    spaces = ("matrix", "fov_mm", "encoded_matrix", "encoded_fov_mm")
+    turned: dict[str, Any] = {
+        name: thin_last(values, thin) for name in spaces if (values := getattr(protocol, name))
+    }
+    if thin == 1 and varies(table[PARTITION]) and not table["columns"].any():
+        table[LINE], table[PARTITION] = table[PARTITION].copy(), 0
+        turned["centre"] = protocol.centre[::-1]
+    return replace(protocol, **turned)

@@ -80,7 +80,7 @@ class TwixReadouts(Readouts):
                     if measurement is found[-1] or block.is_flag_set("NOISEADJSCAN"):
                         rows.append(_row(block, dwell_us))
                         self._offsets.append(offset)
-        self.table = np.frombuffer(b"".join(rows), READOUT)
+        self.table = np.frombuffer(bytearray().join(rows), READOUT)
 
     @contextmanager
     def _decoding(self) -> Iterator[None]:
@@ -153,6 +153,11 @@ class TwixReadouts(Readouts):
                 encoded_fov_mm=tuple(np.multiply(fov_mm, oversampling)),
                 centre=(int(first["user5"]), int(first["user6"])),
                 trajectory=trajectory,
+                is_siemens=True,
+                table_mm=tuple(
+                    float(self._header.get("Dicom", {}).get(f"lGlobalTablePos{axis}") or 0)
+                    for axis in ("Sag", "Cor", "Tra")
+                ),
                 notes=[] if conjugate else [note],
             )
 

@@ -1,0 +1,1 @@
+"""Variables as MATLAB and Octave save them."""
