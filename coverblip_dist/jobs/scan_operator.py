@@ -16,7 +16,6 @@ from coverblip_dist.inputs import ArraySource, Location, ScanSource
 from coverblip_dist.jobs.deblurring import check_range, field_hz
 from coverblip_dist.jobs.import_scan import open_or_import_scan
 from coverblip_dist.runtime.connect import connect
-from coverblip_dist.runtime.pool import machine_bytes
 from coverblip_dist.sizes import format_size
 from coverblip_dist.solver.settings import check_count
 from coverblip_dist.stores.base import is_store
@@ -83,7 +82,7 @@ def scan_operator(
     columns = _columns(basis, rank)
     with TemporaryDirectory() as scratch, connect() as pool:
         store = open_or_import_scan(scan, Folder.at(scratch).child("scan"), pool, len(columns))
-        _check(store, slice_index, columns.shape[1])
+        _check(store, slice_index, columns.shape[1], pool.memory_bytes)
         weights = store.weights() if weighted else (store.weights() > 0).astype(np.float32)
         frames = Frames(store.trajectory(), weights, store.shot_of_frame, columns)
         field = None if b0_map is None else _field(store, b0_map, slice_index)
@@ -107,12 +106,12 @@ def _columns(basis: Location | ArrayLike, rank: int | None) -> np.ndarray:
     return np.array(columns[:, :rank], np.complex64)
 
 
-def _check(scan: ScanStore, slice_index: int, rank: int) -> None:
+def _check(scan: ScanStore, slice_index: int, rank: int, memory_bytes: int) -> None:
     if not isinstance(slice_index, int | np.integer) or not 0 <= slice_index < scan.slices:
         remedy = f"give a whole number from 0 to {scan.slices - 1}"
         raise InputError("slice_index", f"the scan has no slice {slice_index!r}", remedy)
     values = scan.frames * scan.coils * scan.samples + (rank + scan.coils) * prod(scan.matrix)
-    if (needed_bytes := 8 * HELD_COPIES * values) > machine_bytes():
+    if (needed_bytes := 8 * HELD_COPIES * values) > memory_bytes:
         cause = f"its operator needs {format_size(needed_bytes)}, more than this machine has"
         raise InputError(scan.folder, cause, "use a lower rank, or fewer --virtual-coils")
 
