@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from coverblip_dist.cli.options.fields import field_options
+from coverblip_dist.cli.options.fields import field_options, tissues_option
 from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 
 
@@ -42,6 +42,7 @@ from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 )
 @click.option("--axes", metavar="NAMES", help="The images' axes in order, such as x,y,slice,frame.")
 @field_options
+@tissues_option
 @cluster_options
 @overwrite_option
 def command(**arguments: Any) -> None:

@@ -11,11 +11,12 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import source_files
 from coverblip_dist.formats.maps.images import Images, open_images, reading_bytes
 from coverblip_dist.geometry import Blocks
+from coverblip_dist.inputs import ArraySource, DictionarySource, Location, NamedArrays
 from coverblip_dist.jobs.dictionary import dictionary_identity, open_or_build_dictionary
 from coverblip_dist.jobs.fields import Fields, fields_recipe, load_fields, source_identity
 from coverblip_dist.jobs.result import Result
 from coverblip_dist.pipelines.match import stages as matching
-from coverblip_dist.pipelines.match.maps import telling_fit
+from coverblip_dist.pipelines.match.maps import lay_out, telling_fit
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
@@ -25,7 +26,7 @@ from coverblip_dist.sizes import format_size
 from coverblip_dist.solver.settings import PD_KINDS, check_choice, check_count, check_epsilon
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.folder import Location
+from coverblip_dist.stores.digests import digest_file
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import writing
@@ -40,8 +41,8 @@ UNKNOWN_BASIS = (
 
 
 def match(
-    images: Any,
-    dictionary: Any,
+    images: ArraySource | NamedArrays,
+    dictionary: DictionarySource,
     target: Location,
     *,
     epsilon: float = 0.0,
@@ -50,9 +51,10 @@ def match(
     rank: int | None = None,
     refine: bool = False,
     axes: str | None = None,
-    b1_map: Any = None,
-    b0_map: Any = None,
+    b1_map: ArraySource | None = None,
+    b0_map: ArraySource | None = None,
     b1_nominal: float | None = None,
+    tissues: Location | None = None,
     cluster: Cluster | None = None,
     overwrite: bool = False,
 ) -> Result:
@@ -72,6 +74,8 @@ def match(
         b1_map: a file or an array that fixes `b1` in each voxel.
         b0_map: likewise for `b0_hz`, in Hz.
         b1_nominal: the B1 map's value at the nominal flip angle.
+        tissues: a table of `name`, the dictionary's parameters and optionally `pd`. Each row
+            adds a map `fraction_NAME`.
         cluster: where to run.
         overwrite: replace whatever `target` holds.
     """
@@ -84,9 +88,10 @@ def match(
         "dictionary": dictionary_identity(dictionary),
         **settings,
         **fields_recipe(b1_map, b0_map, b1_nominal),
+        "tissues": tissues and digest_file(tissues),
     }
     files = [file for source in (images, b1_map, b0_map) for file in source_files(source)]
-    with writing(ResultStore, target, recipe, overwrite, [dictionary, *files]) as writer:
+    with writing(ResultStore, target, recipe, overwrite, [dictionary, tissues, *files]) as writer:
         if not writer.finished:
             with connect(cluster) as pool:
                 folder = writer.store.scratch.child("dictionary")
@@ -99,7 +104,9 @@ def match(
                     fields = load_fields(
                         atoms, *grid, b1_map=b1_map, b0_map=b0_map, b1_nominal=b1_nominal
                     )
-                    attributes = _match(opened, atoms, fields, settings, writer.store, pool)
+                    attributes = _match(
+                        opened, atoms, fields, tissues, settings, writer.store, pool
+                    )
                     if not (opened.is_series or is_store(dictionary)):
                         attributes["warnings"].append(UNKNOWN_BASIS)
             writer.finish(**attributes, timings={"total": time.perf_counter() - started})
@@ -126,6 +133,7 @@ def _match(
     images: Images,
     atoms: DictionaryStore,
     fields: Fields,
+    tissues: Location | None,
     settings: dict[str, Any],
     result: ResultStore,
     pool: Pool,
@@ -163,7 +171,7 @@ def _match(
     equations = rank - 1 if kind["real"] else 2 * rank - (1 if real_pd else 2)
     with_deviation = equations > sum(low < high for low, high in ranges.values())
     least_fit = telling_fit(1 + equations / 2)
-    result.lay_out(images.slices, blocks, atoms.parameter_names, with_deviation)
+    doubts = lay_out(result, images.slices, blocks, atoms, rank, tissues, with_deviation)
     attributes = matching.Matching(
         matcher=matcher,
         result=result,
@@ -177,7 +185,7 @@ def _match(
         least_fit=max(least_fit, matching.MAGNITUDE_FIT) if kind["magnitude"] else least_fit,
     ).run(pool, basis)
 
-    warnings = [*images.notes, *fields.warnings, *attributes["warnings"]]
+    warnings = [*images.notes, *fields.warnings, *doubts, *attributes["warnings"]]
     if kind["magnitude"] and images.is_series and _changes_sign(atoms):
         warnings.append(
             "The images are magnitudes, but the dictionary's fingerprints change sign or phase, "

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from cmap import Colormap
 
-from coverblip_dist.stores.result import DEVIATION_SUFFIX
+from coverblip_dist.stores.result import DEVIATION_SUFFIX, FRACTION_PREFIX
 
-LEVELS = 255  # a palette has 256 entries, and the first is black for voxels without an estimate
+LEVELS = 255
+UNEXPLAINED = "1/fit"  # the fit as the page shows it; no map can have this name
 # Title, unit and colour table. Lipari and navia are the consensus for relaxometry
 # (Fuderer et al., Magn Reson Med 2025, doi 10.1002/mrm.30290).
 KNOWN_MAPS = {
@@ -19,6 +20,8 @@ KNOWN_MAPS = {
     "diffusion_um2_per_ms": ("Diffusion", "µm²/ms", "crameri:batlow"),
     "pd": ("Proton density", "a.u.", "matlab:gray"),
     "fit": ("Fit", "correlation", "bids:viridis"),
+    UNEXPLAINED: ("Unexplained signal", "%", "bids:inferno"),
+    "mask": ("Foreground", "", "matlab:gray"),
 }
 RELAXATION_TIMES = ("t1_ms", "t2_ms")
 
@@ -34,10 +37,6 @@ class Scale:
     high: float
     logarithmic: bool = False
 
-    @property
-    def label(self) -> str:
-        return f"{self.title} ({self.unit})" if self.unit else self.title
-
     def colours(self) -> np.ndarray:
         """(LEVELS, 3) uint8 colours of equal steps in value."""
         share = (np.arange(LEVELS) + 0.5) / LEVELS
@@ -46,18 +45,14 @@ class Scale:
             share = np.where(share < np.exp(-1), share * np.exp(1) / 2, 1 + np.log(share) / 2)
         return np.round(255 * Colormap(self.table)(share)[:, :3]).astype(np.uint8)
 
-    def levels(self, values: np.ndarray) -> np.ndarray:
-        """uint8 of the same shape: 0 where there is no value, else 1 + the row in `colours`."""
-        share = (np.nan_to_num(values).astype(float) - self.low) / (self.high - self.low)
-        level = 1 + np.clip(share, 0, 1 - 0.5 / LEVELS) * LEVELS
-        return np.where(np.isnan(values), 0, level).astype(np.uint8)
-
 
 def name_and_unit(name: str, parameters: tuple[str, ...] = ()) -> tuple[str, str]:
     """A map's title and unit. A user's own parameter keeps its name, which holds its unit."""
     if is_deviation(name, parameters):
         title, unit = name_and_unit(name.removesuffix(DEVIATION_SUFFIX))
         return f"{title} standard deviation", unit
+    if name.startswith(FRACTION_PREFIX) and name not in parameters:
+        return f"Fraction of {name.removeprefix(FRACTION_PREFIX)}", ""
     return KNOWN_MAPS[name][:2] if name in KNOWN_MAPS else (name, "")
 
 
@@ -82,6 +77,10 @@ def choose_scale(name: str, tissue: np.ndarray, parameters: tuple[str, ...] = ()
         low = -high
     elif name == "fit":
         low, high = min(low, 0.99), 1
+    elif name == UNEXPLAINED:  # a typical voxel is dark, however noisy the scan
+        low, high = 0, min(100, max(5 * median, 1))
+    elif name.startswith(FRACTION_PREFIX) and name not in parameters:
+        low, high, table = 0, 1, "bids:viridis"
     title, unit = name_and_unit(name, parameters)
     table = "bids:plasma" if deviation else table
     return Scale(title, unit, table, *_round_outwards(low, high), name in RELAXATION_TIMES)

@@ -1,4 +1,7 @@
-"""Which planes of a result the report shows, and which way up."""
+"""Which planes of a result the report shows, and which way up.
+
+A result is seen as one volume, whose third axis runs through each slice's or slab's planes.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,99 +9,106 @@ from typing import Self
 
 import numpy as np
 
-from coverblip_dist.geometry import Geometry
+from coverblip_dist.formats.maps.nifti_writer import reading_order, stacks
 from coverblip_dist.stores.result import ResultStore
 
-# Together these bound the page: a pixel takes at most 4/3 bytes in it.
-MOST_PIXELS = 12_000_000
-MOST_PLANES = 128
-LONGEST_SIDE = 512
-
-
-@dataclass(frozen=True)
-class Planes:
-    """Planes over image axes 0 and 1, counted by slice and then along axis 2 if there is one.
-
-    numbers: the planes shown, out of `total`; depth: planes per slice.
-    stride: every stride-th voxel of a plane is shown.
-    """
-
-    numbers: np.ndarray
-    total: int
-    depth: int
-    stride: int
-
-    @classmethod
-    def choose(cls, store: ResultStore) -> Self:
-        depth = math.prod(store.matrix[2:])
-        total = store.slices * depth
-        stride = math.ceil(max(store.matrix[:2]) / LONGEST_SIDE)
-        pixels = math.prod(math.ceil(n / stride) for n in store.matrix[:2]) * len(store.map_names)
-        count = max(1, min(total, MOST_PLANES, MOST_PIXELS // pixels))
-        return cls(((np.arange(count) + 0.5) * total / count).astype(int), total, depth, stride)
-
-    def labels(self) -> list[str]:
-        """Each plane's indices in the maps, counted from 0."""
-        if self.depth == 1:
-            return [f"Slice {number}" for number in self.numbers]
-        if self.depth == self.total:
-            return [f"Plane {number} of axis 2" for number in self.numbers]
-        return [f"Slab {n // self.depth}, plane {n % self.depth} of axis 2" for n in self.numbers]
-
-    def read(self, store: ResultStore, name: str) -> np.ndarray:
-        """(plane, axis 0, axis 1) values of one map, the magnitude if it is complex."""
-        stacks = []
-        for slice_index in np.unique(self.numbers // self.depth).tolist():
-            wanted = self.numbers[self.numbers // self.depth == slice_index] % self.depth
-            pieces = []
-            for block in range(len(store.blocks)):
-                rows = store.blocks.span(block)
-                values = store.read(name, (slice_index, rows))
-                values = values.reshape(len(values), -1, self.depth)
-                first_row = -rows.start % self.stride
-                pieces.append(values[first_row :: self.stride, :: self.stride, wanted])
-            stacks.append(np.moveaxis(np.concatenate(pieces), -1, 0))
-        planes = np.concatenate(stacks)
-        return abs(planes) if np.iscomplexobj(planes) else planes
+MOST_VALUES = 10_000_000  # bounds the page: a value takes about 2.5 bytes in it
+FEWEST_STACKED = 16  # slices, for them to be cut across
 
 
 @dataclass(frozen=True)
 class View:
-    """How a plane is laid on the screen: as radiologists read it, if its orientation is known.
+    """Parallel planes on the screen: as radiologists read them, if their orientation is known.
 
-    axes: the image axes that run down and across; steps: -1 where one is reversed.
-    top, left: the side of the body at those edges, or "".
+    Attributes:
+        axes: the volume's axes that run down, across, and through the planes.
+        indices: along each of those, the voxels shown, in the screen's order.
+        top, left: the side of the body at those edges, or "".
+        aspect: width over height, in millimetres.
     """
 
-    axes: tuple[int, int] = (0, 1)
-    steps: tuple[int, int] = (1, 1)
-    top: str = ""
-    left: str = ""
-    voxel_mm: tuple[float, ...] = (1, 1)
+    axes: tuple[int, int, int]
+    indices: tuple[np.ndarray, np.ndarray, np.ndarray]
+    top: str
+    left: str
+    aspect: float
+
+    def cut(self, volume: np.ndarray) -> np.ndarray:
+        """(plane, screen row, screen column) of a volume."""
+        rows, columns, planes = self.indices
+        return volume.transpose(self.axes[2], *self.axes[:2])[np.ix_(planes, rows, columns)]
+
+
+@dataclass(frozen=True)
+class Volume:
+    """order: the slices along the third axis. depth: the planes in each."""
+
+    shape: tuple[int, int, int]
+    order: tuple[int, ...]
+    depth: int
+    affine: np.ndarray
+    oriented: bool
+    solid: bool
 
     @classmethod
-    def of(cls, geometry: Geometry) -> Self:
-        if geometry.affine is None:
-            spacing = () if geometry.voxel_mm is None else geometry.voxel_mm
-            return cls(voxel_mm=(*spacing, 1, 1))
-        from nibabel.orientations import io_orientation
-
-        # For each image axis: the nearest of R, A and S, and whether it points that way.
-        nearest, sign = io_orientation(geometry.affine)[:2].astype(int).T.tolist()
-        down, across = (0, 1) if nearest[0] > nearest[1] else (1, 0)
+    def of(cls, store: ResultStore) -> Self:
+        first, *others = stacks(store.geometry, store.slices, store.matrix)
+        depth = math.prod(store.matrix[2:])
         return cls(
-            (down, across),
-            (-sign[down], -sign[across]),
-            "RAS"[nearest[down]],
-            "RAS"[nearest[across]],
-            tuple(np.linalg.norm(geometry.affine[:3, :3], axis=0)),
+            (store.matrix[0], store.matrix[1], store.slices * depth),
+            tuple(range(store.slices)) if others else first.slices,
+            depth,
+            first.affine,
+            oriented=store.geometry.affine is not None,
+            solid=depth > 1 or (store.slices >= FEWEST_STACKED and not others),
         )
 
-    def arrange(self, plane: np.ndarray) -> np.ndarray:
-        """An (axis 0, axis 1) plane as (screen row, screen column)."""
-        return plane.transpose(self.axes)[:: self.steps[0], :: self.steps[1]]
+    def arrange(self, values: np.ndarray) -> np.ndarray:
+        """A (slice, *matrix) map as the volume."""
+        ordered = values if len(values) == 1 else values[list(self.order)]
+        return np.moveaxis(ordered, 0, 2).reshape(self.shape)
 
-    def aspect(self, matrix: tuple[int, ...]) -> float:
-        """Width over height, in millimetres."""
-        height, width = ((*matrix, 1)[axis] * self.voxel_mm[axis] for axis in self.axes)
-        return float(width / height)
+    def places(self, voxels: np.ndarray) -> np.ndarray:
+        """(voxel, 3) indices in the volume, from rows of a slice and indices in the matrix."""
+        third = np.argsort(self.order)[voxels[:, 0]] * self.depth + voxels[:, 3:].sum(axis=1)
+        return np.column_stack([voxels[:, 1:3], third])
+
+    def is_too_large(self, maps: int) -> bool:
+        """Whether the page cannot hold every plane of that many maps."""
+        return math.prod(self.shape) * maps * (3 if self.solid else 1) > MOST_VALUES
+
+    def views(self, mask: np.ndarray, maps: int) -> list[View]:
+        """All planes if there is room; else some of the foreground's, whose background is free."""
+        normals = (2, 1, 0) if self.solid else (2,)
+        room, views = MOST_VALUES / maps / len(normals), []
+        for normal in normals:
+            planes = np.arange(self.shape[normal])
+            pixels, stride = mask.size // len(planes), 1
+            if self.is_too_large(maps):
+                counts = mask.sum(axis=tuple({0, 1, 2} - {normal}))
+                planes = np.flatnonzero(counts) if counts.any() else planes
+                each = max(counts[planes].mean(), pixels / 4)
+                count, stride = min(len(planes), int(room / each)), math.ceil((each / room) ** 0.5)
+                # An odd number, so that the middle plane is among them.
+                count = count if count == len(planes) else max(1, count - 1 + count % 2)
+                planes = planes[((np.arange(count) + 0.5) * len(planes) / count).astype(int)]
+            views.append(self._view(normal, planes, stride))
+        return views
+
+    def _view(self, normal: int, planes: np.ndarray, stride: int) -> View:
+        import nibabel
+
+        within = [axis for axis in range(3) if axis != normal]
+        order, steps, sides = (0, 1), (1, 1), ["", "", ""]
+        if self.oriented:
+            order, steps = reading_order(self.affine[:, [*within, normal, 3]])
+            sides = ["RAS"[int(axis)] for axis in nibabel.io_orientation(self.affine)[:, 0]]
+        down, across = (within[index] for index in order)
+        rows, columns = (
+            np.arange(0, self.shape[axis], stride)[::step]
+            for axis, step in zip((down, across), steps, strict=True)
+        )
+        lengths = np.linalg.norm(self.affine[:3, :3], axis=0) * self.shape
+        aspect = float(lengths[across] / lengths[down])
+        axes, indices = (down, across, normal), (rows, columns, planes)
+        return View(axes, indices, sides[down], sides[across], aspect)

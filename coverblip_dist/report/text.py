@@ -28,6 +28,17 @@ def plain(value: Any) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
 
+def table_rows(facts: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+    """Names and values as text, with nested mappings flattened."""
+    rows = []
+    for name, value in facts.items():
+        if isinstance(value, Mapping):
+            rows += table_rows(value, f"{prefix}{name}: ")
+        else:
+            rows.append((f"{prefix}{name}", plain(value)))
+    return rows
+
+
 def summary(facts: Mapping[str, Any]) -> str:
     """What `info` prints: the contents first, then how the store was made, then any warnings."""
     last = ("recipe", "software", "created", "identity", "notes", "warnings")

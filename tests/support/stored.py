@@ -36,17 +36,25 @@ def random_maps(shape, parameters=("t1_ms", "t2_ms"), seed=0):
     return maps
 
 
-def store_result(path, maps, geometry=None, **attributes):
-    """A finished result that holds (slice, *matrix) maps, in blocks of unequal size."""
+def store_result(path, maps, geometry=None, signals=None, **attributes):
+    """A finished result that holds (slice, *matrix) maps, in blocks of unequal size.
+
+    `signals` are measured and matched, both (slice, *matrix, component), and their basis.
+    """
     slices, *matrix = maps["pd"].shape
     blocks = Blocks(tuple(matrix), matrix[0] // 2 + 1)
     parameters = [name for name in maps if f"{name}_std" in maps]
     with writing(ResultStore, path, {"sum": float(np.nansum(abs(maps["pd"])))}) as writer:
         writer.store.lay_out(slices, blocks, parameters, with_deviation=True)
+        if signals:
+            writer.store.lay_out_signals(signals[0].shape[-1], signals[2])
         for index in range(slices):
             for block in range(len(blocks)):
                 rows = blocks.span(block)
                 writer.store.write_block(index, block, {n: m[index, rows] for n, m in maps.items()})
+                if signals:
+                    parts = (s[index, rows].reshape(-1, s.shape[-1]) for s in signals[:2])
+                    writer.store.write_signals(index, block, *parts)
         writer.finish(geometry=(geometry or Geometry()).to_json(), **attributes)
     return path
 

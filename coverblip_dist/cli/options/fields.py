@@ -1,9 +1,15 @@
-"""The options for measured B1 and B0 maps, shared by `match` and `reconstruct`."""
+"""The options for measured maps and known tissues, shared by `match` and `reconstruct`."""
 
 from collections.abc import Callable
 from typing import Any
 
 import click
+
+tissues_option = click.option(
+    "--tissues",
+    metavar="FILE",
+    help="A table of name, t1_ms, t2_ms, ... and optionally pd. Adds each one's fraction.",
+)
 
 
 def field_options(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,15 +5,20 @@ the dictionary's {parameter: [lowest, highest]}, in the order of its columns.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coverblip_dist.geometry import Blocks
+from coverblip_dist.inputs import Location
 from coverblip_dist.kernels.compiled import kernel
+from coverblip_dist.pipelines.match.tissues import Tissues
 from coverblip_dist.search.projection import Projection
 from coverblip_dist.search.scores import read_only
-from coverblip_dist.stores.result import DEVIATION_SUFFIX
+from coverblip_dist.stores.dictionary import DictionaryStore
+from coverblip_dist.stores.result import DEVIATION_SUFFIX, FRACTION_PREFIX, ResultStore
+from coverblip_dist.stores.workspace import Workspace
 
 Ranges = Mapping[str, Sequence[float]]
 
@@ -79,6 +84,48 @@ def telling_fit(components: float) -> float:
 def foreground(sizes: np.ndarray, fit: np.ndarray, level: float, least_fit: float) -> np.ndarray:
     """(voxel,) bool: bright voxels, and dark ones that fit better than noise could."""
     return (sizes > level) | (fit >= least_fit)
+
+
+def lay_out(
+    result: ResultStore,
+    slices: int,
+    blocks: Blocks,
+    atoms: DictionaryStore,
+    rank: int,
+    tissues_file: Location | None,
+    with_deviation: bool = True,
+) -> list[str]:
+    """Make a result ready for `write_block`. Returns warnings about the tissues."""
+    tissues = None if tissues_file is None else Tissues.read(Path(tissues_file), atoms, rank)
+    names = tissues.names if tissues else ()
+    result.lay_out(slices, blocks, atoms.parameter_names, with_deviation, names)
+    result.lay_out_signals(rank, atoms.basis(rank) if atoms.compressed else None)
+    if tissues:
+        tissues.put(Workspace(result.scratch))
+    return tissues.warnings if tissues else []
+
+
+def write_block(
+    result: ResultStore,
+    place: tuple[int, int],
+    projection: Projection,
+    ranges: Ranges,
+    mask: np.ndarray,
+    voxels: np.ndarray,
+    measured: np.ndarray,
+) -> None:
+    """Write the maps of one slice's block.
+
+    `voxels` are the (voxel, component) signals that gave `projection`, and give the fractions.
+    `measured` are those with which the fit compares it.
+    """
+    maps = block_maps(projection, ranges, mask)
+    if "tissues" in result.attributes:
+        tissues = Tissues.get(Workspace(result.scratch))
+        shares = tissues.fractions(voxels, projection).T
+        maps |= {FRACTION_PREFIX + n: share for n, share in zip(tissues.names, shares, strict=True)}
+    result.write_block(*place, maps)
+    result.write_signals(*place, measured, projection.signal)
 
 
 def block_maps(projection: Projection, ranges: Ranges, mask: np.ndarray) -> dict[str, np.ndarray]:

@@ -136,7 +136,7 @@ class Matching:
             noise = residual_noise(residuals, freedom, mask)
             with np.errstate(invalid="ignore"):
                 found = found._replace(deviation=found.deviation * noise[:, None])
-        self.result.write_block(*place, maps.block_maps(found, self.ranges, mask))
+        maps.write_block(self.result, place, found, self.ranges, mask, voxels, voxels)
         blocks = self.result.blocks
         return maps.summarise_block(found, voxels, mask, self.ranges, blocks, *place, fixed)
 

@@ -1,0 +1,64 @@
+"""`--tissues` on images of known mixtures, whose signals come from isochromats."""
+
+import numpy as np
+import pytest
+
+from coverblip_dist import InputError, dictionary, export, match
+from tests.support.isochromats import Spins
+
+FRAMES = 120
+TRAIN = {"flip_deg": 10 + 50 * np.sin(np.arange(FRAMES) / 13) ** 2, "tr_ms": 12.0, "te_ms": 3.0}
+TISSUES = {"fluid": (3000, 300, 1.0), "grey matter": (1200, 80, 0.8), "fat": (300, 60, 0.5)}
+GRID = {"t1_ms": "300:100:3000", "t2_ms": "40:20:300", "b1": [0.7, 1.0]}
+SHARES = np.random.default_rng(0).dirichlet([0.5] * 3, (7, 9))
+
+
+def fingerprints(b1):
+    return np.array(
+        [pd * Spins(t1, t2, 0, b1, count=128).train(**TRAIN) for t1, t2, pd in TISSUES.values()]
+    )
+
+
+def write_table(path, tissues=TISSUES, header="name,t1_ms,t2_ms,pd"):
+    rows = [",".join(map(str, (name, *values))) for name, values in tissues.items()]
+    path.write_text("\n".join([header, *rows]))
+    return path
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    """Images with a B1 and a phase of their own in each voxel, the B1 map and a dictionary."""
+    b1 = np.where(np.arange(9) < 4, 0.7, 1.0) * np.ones((7, 1))
+    images = np.where(b1[..., None] < 1, SHARES @ fingerprints(0.7), SHARES @ fingerprints(1.0))
+    images *= np.exp(1j * np.arange(63).reshape(7, 9, 1))
+    spec = {"sequence": {"model": "fisp", **TRAIN}, "grid": GRID}
+    atoms = dictionary(spec, tmp_path_factory.mktemp("tissues") / "atoms.zarr", rank=10)
+    return np.moveaxis(images, -1, 0), b1, atoms
+
+
+@pytest.mark.parametrize("imported", [False, True])
+def test_fractions_are_the_shares_of_the_volume(tmp_path, inputs, imported):
+    images, b1, atoms = inputs
+    if imported:
+        atoms = dictionary(export(atoms, tmp_path / "atoms.npz"), tmp_path / "atoms.zarr", rank=10)
+    table = write_table(tmp_path / "tissues.csv")
+    result = match(images, atoms, tmp_path / "result.zarr", b1_map=b1, tissues=table)
+    found = np.stack([result[f"fraction_{name}"][0] for name in TISSUES], axis=-1)
+    np.testing.assert_allclose(found, SHARES, atol=5e-3)
+    with pytest.raises(InputError, match="tissues changed"):
+        match(images, atoms, tmp_path / "result.zarr", b1_map=b1)
+
+
+@pytest.mark.parametrize(
+    ("tissues", "header", "message"),
+    [
+        ({"a": (900, 50)}, "name,t1_ms,t2_ms", "2 to 8"),
+        ({"a": (900,), "b": (2000,)}, "name,t1_ms", "no column t2_ms"),
+        ({"a": (900, 50), "b": (900, 50)}, "name,t1_ms,t2_ms", "imitates"),
+    ],
+)
+def test_tissues_that_cannot_be_told_apart_are_refused(tmp_path, inputs, tissues, header, message):
+    table = write_table(tmp_path / "tissues.csv", tissues, header)
+    with pytest.raises(InputError, match=message):
+        match(inputs[0], inputs[2], tmp_path / "result.zarr", tissues=table)
+    assert not (tmp_path / "result.zarr").exists()
