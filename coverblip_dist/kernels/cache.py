@@ -7,14 +7,17 @@ types, the compiler and the processor, and there is no index.
 """
 
 import hashlib
+import logging
 import os
 import pickle
+import platform
 import re
 import sys
 import uuid
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +28,13 @@ from numba.core import caching, compiler, serialize
 
 PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rf"from {PACKAGE.name}\.([\w.]+) import (\([^)]*\)|.*)")
+LONGEST_WAIT_S = 60  # for another process that compiles the same kernel, and may have been stopped
+ON_FIRST_COMPILATION: list[Callable[[], None]] = []
+_AVX2 = {"avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave"}
+_AVX512 = {"avx512bw", "avx512cd", "avx512dq", "avx512f", "avx512vl"}
+_X86_LEVELS = {"x86-64-v3": _AVX2, "x86-64-v4": _AVX2 | _AVX512}
+
+log = logging.getLogger(__name__)
 
 
 class KernelCache(caching.NullCache):
@@ -32,47 +42,102 @@ class KernelCache(caching.NullCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        self._lock = ExitStack()  # held from a miss until the code is saved
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         target_context.refresh()
-        name = self._file_name(signature, target_context.codegen())
-        for folder in cache_folders():
-            with suppress(OSError):
-                content = (folder / name).read_bytes()
-                if hashlib.sha256(content[32:]).digest() == content[:32]:
-                    payload = pickle.loads(content[32:])
-                    return compiler.CompileResult._rebuild(target_context, *payload)
-        return None
+        self._lock.close()  # of a compilation that was interrupted
+        own = target_context.codegen().magic_tuple()
+        names = [self._file_name(signature, each) for each in (own, _portable(*own))]
+        if (payload := _fetch(names)) is None:
+            _announce()
+            self._wait_for_others(names[0])
+            if (payload := _fetch(names)) is None:
+                return None
+            self._lock.close()
+        return compiler.CompileResult._rebuild(target_context, *payload)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if compiled.library.has_dynamic_globals:  # addresses hold in this process only
-            return
-        name, payload = self._file_name(signature, compiled.codegen), compiled._reduce()
-        content = serialize.dumps(payload)
-        for folder in cache_folders():
-            with suppress(OSError):
-                folder.mkdir(parents=True, exist_ok=True)
-                partial = folder / f"{uuid.uuid4().hex}.partial"
-                partial.write_bytes(hashlib.sha256(content).digest() + content)
-                partial.replace(folder / name)
+        with self._lock:
+            if compiled.library.has_dynamic_globals:  # addresses hold in this process only
                 return
+            name = self._file_name(signature, compiled.codegen.magic_tuple())
+            content = serialize.dumps(compiled._reduce())
+            with suppress(OSError):
+                if folder := writable_folder():
+                    partial = folder / f"{uuid.uuid4().hex}.partial"
+                    partial.write_bytes(hashlib.sha256(content).digest() + content)
+                    partial.replace(folder / name)
 
-    def _file_name(self, signature: Any, codegen: Any) -> str:
+    def _wait_for_others(self, name: str) -> None:
+        """The lock only saves work, so go on without it where it cannot be had."""
+        from filelock import FileLock
+
+        with suppress(OSError, NotImplementedError):
+            if folder := writable_folder():
+                lock = FileLock(folder / f"{name}.lock", LONGEST_WAIT_S, thread_local=False)
+                self._lock.enter_context(lock)
+
+    def _file_name(self, signature: Any, processor: tuple[str, str, str]) -> str:
         function = self._function
         key = (
             source_digest(Path(function.__code__.co_filename)),
             (function.__module__, function.__qualname__, function.__code__.co_firstlineno),
             [serialize.dumps(cell.cell_contents) for cell in function.__closure__ or ()],
             [_spelt(argument) for argument in signature],
-            codegen.magic_tuple(),  # the system, the processor and its instructions
+            processor,
             (sys.version, numba.__version__, llvmlite.__version__, np.__version__),
             (numba.config.BOUNDSCHECK, str(numba.config.OPT)),
         )
         return f"{function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
 
+def _fetch(names: list[str]) -> Any:
+    """The content of the first of these files that is whole, or None."""
+    for name, folder in product(names, cache_folders()):
+        with suppress(OSError):
+            content = (folder / name).read_bytes()
+            if hashlib.sha256(content[32:]).digest() == content[:32]:
+                return pickle.loads(content[32:])
+    return None
+
+
+def _portable(system: str, name: str, features: str) -> tuple[str, str, str]:
+    """The one of `portable_processors` that suits a processor, or else itself.
+
+    Narrower code than the processor's widest is never taken: compiling again pays.
+    """
+    if not system.startswith("x86_64"):
+        return system, "generic", ""
+    present = {feature[1:] for feature in features.split(",") if feature.startswith("+")}
+    suited = [level for level, needed in _X86_LEVELS.items() if needed <= present]
+    return (system, suited[-1], "") if suited else (system, name, features)
+
+
+def portable_processors() -> list[str]:
+    """LLVM's names for the kinds of processor that this installation may be moved to."""
+    return list(_X86_LEVELS) if platform.machine().lower() in ("x86_64", "amd64") else ["generic"]
+
+
+@cache
+def _announce() -> None:
+    log.info("Compiling for this processor. It takes up to a minute, once after installing.")
+    for listener in ON_FIRST_COMPILATION:
+        listener()
+
+
+def writable_folder() -> Path | None:
+    """The first of `cache_folders` that this user may write to."""
+    for folder in cache_folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return folder
+    return None
+
+
 def cache_folders() -> list[Path]:
-    """Where machine code is looked for. It is written to the first folder that allows it."""
+    """Where machine code is looked for."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen) / PACKAGE.name]
     return [PACKAGE / "__pycache__" / "kernels", _user_cache() / PACKAGE.name]

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from coverblip_dist.kernels import vectors
 from coverblip_dist.kernels.compiled import kernel
-from coverblip_dist.search import lanes
-from coverblip_dist.search.lanes import LANES
+from coverblip_dist.kernels.vectors import WIDTH
 from coverblip_dist.search.scores import ROUNDING, Matches, exact_score, load_voxel
 
 TILE_ATOMS = 1024
@@ -22,7 +22,7 @@ def search(
     # Short rows are limited by writing the products, which should then stay in the cache.
     tile_atoms = max(1, min(atoms, TILE_ATOMS))
     batch = (128 if width <= 64 else 1024) * (TILE_ATOMS // tile_atoms) // parts
-    products = lanes.aligned_zeros(1, min(batch, len(chosen)) * parts * tile_atoms + LANES)[0]
+    products = vectors.aligned_zeros(1, min(batch, len(chosen)) * parts * tile_atoms + WIDTH)[0]
     evaluations = 0
     for some, query, scales in _batches(voxels, chosen, real_pd, width, batch):
         flat = query.reshape(-1, width)
@@ -74,19 +74,19 @@ def _take_best(
     parts = query.shape[1]
     real_pd = parts == 1
     slack = ROUNDING * (rows.shape[1] + 8)
-    whole = count - count % LANES
+    whole = count - count % WIDTH
     for i in range(len(chosen)):
         voxel, scale, at = chosen[i], scales[i], i * parts * count
         # Magnitudes are left squared. `load_voxel` keeps the squares within range.
-        peaks = lanes.spread(-np.inf)
-        for k in range(0, whole, LANES):
-            x = lanes.load(products, at + k)
+        peaks = vectors.broadcast(-np.inf)
+        for k in range(0, whole, WIDTH):
+            x = vectors.load_at(products, at + k)
             if not real_pd:
-                y = lanes.load(products, at + count + k)
+                y = vectors.load_at(products, at + count + k)
                 x = x * x + y * y
-                lanes.store(products, at + k, x)
-            peaks = lanes.maximum(x, peaks)
-        peak = lanes.largest(peaks)
+                vectors.store_at(products, at + k, x)
+            peaks = vectors.maximum(x, peaks)
+        peak = vectors.largest(peaks)
         for k in range(at + whole, at + count):
             if not real_pd:
                 products[k] = products[k] ** 2 + products[k + count] ** 2
@@ -98,11 +98,11 @@ def _take_best(
         # A top of zero may be a zero atom's, which is no match.
         floor = (max(top - slack if top else -1.0, scores[voxel]) - slack) / scale
         floor = floor if real_pd else max(floor, 0.0) ** 2
-        for k in range(0, count, LANES):
-            close = lanes.at_least(lanes.load(products, at + k), floor)
-            close &= (1 << min(count - k, LANES)) - 1
+        for k in range(0, count, WIDTH):
+            close = vectors.at_least(vectors.load_at(products, at + k), floor)
+            close &= (1 << min(count - k, WIDTH)) - 1
             while close:
-                atom = start + k + lanes.first_lane(close)
+                atom = start + k + vectors.first_lane(close)
                 close &= close - 1
                 score = exact_score(rows, atom, real_pd, query[i, 0], query[i, -1], scale)
                 if score > scores[voxel] or (score == scores[voxel] and atom < atoms[voxel]):

@@ -169,9 +169,9 @@ def _refine(
     `measured` is (voxel, parameter), NaN where free.
     """
     lattice = _lattice_of(atoms)
-    problem = _problem(atoms, lattice, real_pd, limits)
+    model = _neighbourhood(atoms, lattice, real_pd, limits)
     count, axes = measured.shape
-    width = 0 if covariance is None else problem.unit.shape[1]
+    width = 0 if covariance is None else model.unit.shape[1]
     batch = max(1, _TANGENT_VALUES // (axes * width) if width else count)
     wanted = lattice.to_coordinates(measured)
     centres, offsets = found.atom.copy(), np.zeros((count, axes), np.float32)
@@ -180,7 +180,7 @@ def _refine(
         frames = np.zeros((len(centres[part]), axes + 1, width), np.float32)
         outputs = [whole[part] for whole in (centres, offsets, found.signal, found.pd, found.fit)]
         refinement.refine_voxels(
-            problem, read_only(voxels[part]), wanted[part], move, *outputs, frames
+            model, read_only(voxels[part]), wanted[part], move, *outputs, frames
         )
         if covariance is not None and found.deviation is not None:
             frames = frames.view(atoms.unit.dtype)
@@ -203,12 +203,12 @@ def _refine(
         found.deviation[:, lattice.logarithmic] *= values[:, lattice.logarithmic]
 
 
-def _problem(
+def _neighbourhood(
     atoms: AtomSet, lattice: Lattice, real_pd: bool, limits: np.ndarray | None
-) -> local_model.Problem:
+) -> local_model.Neighbourhood:
     unit, axes = read_only(atoms.unit).view(np.float32), len(lattice.logarithmic)
     ends = np.full((axes, 2), np.nan) if limits is None else np.asarray(limits)
-    return local_model.Problem(
+    return local_model.Neighbourhood(
         unit,
         read_only(atoms.norms),
         lattice.neighbours,

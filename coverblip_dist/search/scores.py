@@ -4,15 +4,13 @@ Kernels see an atom as a row of float32, real and imaginary parts interleaved, a
 such rows, whose products with the atom's are the real and imaginary parts of ⟨atom, voxel⟩. The
 *score* is the correlation: the real part for a real proton density, otherwise the magnitude.
 The distance between unit vectors is √(2 − 2·score).
-
-numba's cache does not see edits here: touch the files that import this one.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from coverblip_dist.kernels.compiled import kernel
+from coverblip_dist.kernels.compiled import helper, kernel
 
 ROUNDING = 2.0**-24  # of one float32 operation
 NO_SCORE = -2.0  # below that of any atom
@@ -58,7 +56,7 @@ def as_rows(vectors: np.ndarray) -> np.ndarray:
     return read_only(vectors).view(np.float32)
 
 
-@kernel(fastmath=REORDER, _nrt=False)
+@helper(fastmath=REORDER)
 def load_voxel(
     voxels: np.ndarray, voxel: int, real_pd: bool, real: np.ndarray, imaginary: np.ndarray
 ) -> float:
@@ -89,7 +87,7 @@ def load_voxel(
     return 1 / (np.sqrt(energy) * gain)
 
 
-@kernel(fastmath=REORDER, _nrt=False)
+@helper(fastmath=REORDER)
 def exact_score(
     rows: np.ndarray,
     atom: int,

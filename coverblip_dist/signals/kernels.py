@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from coverblip_dist.kernels.compiled import kernel
-from coverblip_dist.signals.lanes import WIDTH, broadcast, decay, load, phasor, store
+from coverblip_dist.kernels.compiled import helper, inlined, kernel
+from coverblip_dist.kernels.vectors import WIDTH, broadcast, load, store
+from coverblip_dist.signals.exponentials import decay, phasor
 from coverblip_dist.signals.sequence import INVERT, PULSE, SATURATE, WAIT
 
 # Rows of `rates`: 1/T1 and 1/T2 per ms, inversion efficiency, diffusion decay of order 1 per ms.
@@ -24,14 +25,7 @@ R1, R2, EFFICIENCY, DIFFUSION = range(4)
 B0_KHZ, B1 = range(2)  # rows of `fields`
 
 
-def scratch(rows: int) -> np.ndarray:
-    """(row, WIDTH) float32 with each row on one cache line; a row across two is far slower."""
-    memory = np.empty((rows + 1) * WIDTH, np.float32)
-    start = -memory.ctypes.data % 64 // 4
-    return memory[start : start + rows * WIDTH].reshape(rows, WIDTH)
-
-
-@kernel
+@helper
 def _write_tile(echoes: Any, rows: Any, tile: int, signals: Any) -> None:
     """Move `echoes` (2 * frame, WIDTH) to the atoms' rows, and leave it zero for the next tile."""
     values = len(echoes)
@@ -45,7 +39,7 @@ def _write_tile(echoes: Any, rows: Any, tile: int, signals: Any) -> None:
             store(echoes, cleared, broadcast(0))
 
 
-@kernel
+@inlined
 def _surviving_z(step: Any, rates: Any) -> Any:
     """The factor by which a preparation multiplies the longitudinal magnetisation."""
     if step.action == INVERT:
@@ -103,7 +97,7 @@ def bloch(
 # and 3k + 2. A complex graph is two of them.
 
 
-@kernel
+@helper
 def _real_pulse(graph: Any, orders: int, cos: Any, sin: Any, e1: Any, e2: Any) -> Any:
     """Turn, relax and dephase a real graph in one pass. Returns the plus that leaves the top."""
     from_z, from_sum = sin * e2, (cos - 1) * 0.5 * e2
@@ -127,7 +121,7 @@ def _real_pulse(graph: Any, orders: int, cos: Any, sin: Any, e1: Any, e2: Any) -
     return rising
 
 
-@kernel
+@helper
 def _precess(real: Any, imag: Any, orders: int, cos: Any, sin: Any) -> None:
     for order in range(orders):
         at = 3 * order
@@ -139,7 +133,7 @@ def _precess(real: Any, imag: Any, orders: int, cos: Any, sin: Any) -> None:
         store(imag, at + 1, y * cos - x * sin)
 
 
-@kernel
+@helper
 def _scale(graph: Any, orders: int, transverse: Any, longitudinal: Any) -> None:
     for order in range(orders):
         at = 3 * order
@@ -148,7 +142,7 @@ def _scale(graph: Any, orders: int, transverse: Any, longitudinal: Any) -> None:
         store(graph, at + 2, load(graph, at + 2) * longitudinal)
 
 
-@kernel
+@helper
 def _diffuse(graph: Any, orders: int, step: Any, rate: Any) -> None:
     """Attenuate each state by the b-value of the step that it has just been through."""
     shift = 1 if step.action == PULSE else 0

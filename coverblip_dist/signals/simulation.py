@@ -15,8 +15,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from coverblip_dist.kernels.vectors import WIDTH, aligned_zeros
 from coverblip_dist.signals import kernels
-from coverblip_dist.signals.lanes import WIDTH
 from coverblip_dist.signals.sequence import PULSE, WAIT, Sequence
 
 TOLERANCE = 1e-4  # on the bound, relative to the fingerprint's norm; the error itself is smaller
@@ -33,8 +33,7 @@ def simulate(
     rates, fields = _atom_columns(sequence, parameters)
     signals = np.empty((len(rates), sequence.frames), np.complex64)
     profile = np.array(sequence.slice_profile, float)
-    echoes = kernels.scratch(2 * sequence.frames)
-    echoes[:] = 0
+    echoes = aligned_zeros(2 * sequence.frames, WIDTH)
 
     def arguments(rows: np.ndarray) -> tuple[np.ndarray, ...]:
         tiles = _tiles(rates, rows), _tiles(fields, rows)
@@ -55,8 +54,8 @@ def simulate(
         choices = np.minimum(_rounded_up(wanted[pending]), complete)
         orders = int(choices.min())
         rows = pending[choices == orders]
-        real = kernels.scratch(3 * orders + 3)
-        imag = None if is_real else kernels.scratch(3 * orders + 3)
+        real = aligned_zeros(3 * orders + 3, WIDTH)
+        imag = None if is_real else aligned_zeros(3 * orders + 3, WIDTH)
         energies = np.empty((2 * -(-len(rows) // WIDTH), WIDTH), np.float32)
         kernels.phase_graph(*arguments(rows), real, imag, diffusion, energies)
         norm, lost = (np.sqrt(energies[part::2].ravel()[: len(rows)]) for part in (0, 1))

@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from coverblip_dist.encoding.nufft import spreading
-from coverblip_dist.encoding.toeplitz.lanes import LANES, zeros
+from coverblip_dist.kernels.complex_vectors import zeros
+from coverblip_dist.kernels.vectors import WIDTH
 
 MOST_CHANNELS = 8  # more share next to nothing further, and cost memory
 ORDER_BYTES = 8  # per point, while `Points` sorts them
@@ -106,7 +107,7 @@ class Grid:
         self._gridding, self._cells = gridding, gridding._cells
         shape = (*self._cells[:-1], self._cells[-1] + gridding._width - 1, channels)
         floats = 2 * math.prod(shape)
-        self._floats = zeros(floats // (2 * LANES) + 2).reshape(-1)  # aligned, and a run to spare
+        self._floats = zeros(floats // (2 * WIDTH) + 2).reshape(-1)  # aligned, and a run to spare
         cells = self._floats[:floats].view(np.complex64).reshape(shape)
         self._grid, self._margin = np.split(cells, [self._cells[-1]], axis=-2)
 

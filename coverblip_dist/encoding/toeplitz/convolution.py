@@ -1,29 +1,28 @@
 """The compiled core of the Toeplitz operator: coil, zero-padded FFT, kernel, and all the way back.
 
 The padded image never exists. Lines are padded, transformed, multiplied and transformed back
-while they are in the cache, sixteen at a time (see `lanes.py`). Spectra stay in the scrambled order
+while they are in the cache, sixteen at a time. Spectra stay in the scrambled order
 in which an FFT leaves them, and the kernel is stored in that order.
 
 An image has axes 0, 1 and 2; a 2D one has a single row along axis 0. Packed, it is an array of
-lanes (strip, axis 1, component, axis 0), where a strip is 16 neighbours along axis 2.
+complex vectors (strip, axis 1, component, axis 0), where a strip is 16 neighbours along axis 2.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from coverblip_dist.encoding.toeplitz.lanes import (
-    LANES,
+from coverblip_dist.encoding.toeplitz.butterflies import forward_pass, inverse_pass
+from coverblip_dist.kernels.compiled import helper, kernel
+from coverblip_dist.kernels.complex_vectors import (
+    broadcast,
     conjugate,
-    forward_pass,
-    inverse_pass,
     load,
     scaled,
-    spread,
     store,
     transpose,
 )
-from coverblip_dist.kernels.compiled import kernel
+from coverblip_dist.kernels.vectors import WIDTH
 
 
 class Axis(NamedTuple):
@@ -48,12 +47,12 @@ def pack(
         for strip in range(len(packed)):
             for row in range(len(rows)):
                 for component in range(rows.shape[3]):
-                    lanes = packed[
+                    vector = packed[
                         strip, first_line + line, first_component + component, first_row + row
                     ]
-                    for lane in range(min(LANES, rows.shape[2] - LANES * strip)):
-                        value = rows[row, line, LANES * strip + lane, component]
-                        lanes[0, lane], lanes[1, lane] = value.real, value.imag
+                    for lane in range(min(WIDTH, rows.shape[2] - WIDTH * strip)):
+                        value = rows[row, line, WIDTH * strip + lane, component]
+                        vector[0, lane], vector[1, lane] = value.real, value.imag
 
 
 @kernel
@@ -63,13 +62,13 @@ def unpack(packed: np.ndarray, rows: np.ndarray, first_row: int, first_line: int
         for strip in range(len(packed)):
             for row in range(len(rows)):
                 for component in range(rows.shape[3]):
-                    lanes = packed[strip, first_line + line, component, first_row + row]
-                    for lane in range(min(LANES, rows.shape[2] - LANES * strip)):
-                        value = complex(lanes[0, lane], lanes[1, lane])
-                        rows[row, line, LANES * strip + lane, component] = value
+                    vector = packed[strip, first_line + line, component, first_row + row]
+                    for lane in range(min(WIDTH, rows.shape[2] - WIDTH * strip)):
+                        value = complex(vector[0, lane], vector[1, lane])
+                        rows[row, line, WIDTH * strip + lane, component] = value
 
 
-@kernel
+@helper
 def _forward(lines: np.ndarray, first: int, count: int, axis: Axis) -> None:
     """FFTs in place of the `count // axis.length` lines that start at `first`."""
     stride = axis.length
@@ -78,7 +77,7 @@ def _forward(lines: np.ndarray, first: int, count: int, axis: Axis) -> None:
         forward_pass(lines, first, count, axis.radices[step], stride, axis.roots)
 
 
-@kernel
+@helper
 def _inverse(lines: np.ndarray, first: int, count: int, axis: Axis) -> None:
     """Undoes `_forward`, but for a factor of `axis.length`."""
     stride = 1
@@ -98,7 +97,7 @@ def to_planes(
 ) -> None:
     """One residue class of the FFT along axis 0 of the packed image times each packed coil map.
 
-    planes: (frequency, coil, strip, axis 1, component). work: (rank * length + size) lanes.
+    planes: (frequency, coil, strip, axis 1, component). work: (rank * length + size) vectors.
     """
     length, coils, strips, lines, rank = planes.shape[:5]
     factors, turns = rank * length, _turns(residue, axis)
@@ -109,11 +108,11 @@ def to_planes(
                     store(
                         work,
                         factors + row,
-                        load(maps, (strip, line, coil, row)) * spread(turns[row]),
+                        load(maps, (strip, line, coil, row)) * broadcast(turns[row]),
                     )
                 for component in range(rank):
                     for place in range(length):
-                        total, row = spread(0j), place
+                        total, row = broadcast(0j), place
                         while row < axis.size:
                             total += load(work, factors + row) * load(
                                 image, (strip, line, component, row)
@@ -150,7 +149,7 @@ def add_from_planes(
                 if length > 1:
                     _inverse(work, np.intp(0), factors, axis)
                 for row in range(axis.size):
-                    factor = load(maps, (strip, line, coil, row)) * spread(turns[row])
+                    factor = load(maps, (strip, line, coil, row)) * broadcast(turns[row])
                     store(work, factors + row, conjugate(factor))
                 for component in range(rank):
                     for place in range(length):
@@ -170,13 +169,13 @@ def _turns(residue: int, axis: Axis) -> np.ndarray:
     return turns
 
 
-@kernel
+@helper
 def _padded_forward(work: np.ndarray, first: int, axis: Axis) -> None:
     """The even and then the odd frequencies of the `axis.size` values that start at `first`."""
     odd = first + axis.length
     for place in range(axis.size, axis.length):
-        store(work, first + place, spread(0j))
-        store(work, odd + place, spread(0j))
+        store(work, first + place, broadcast(0j))
+        store(work, odd + place, broadcast(0j))
     _forward(work, first, axis.length, axis)
     _forward(work, odd, axis.length, axis)
 
@@ -194,7 +193,7 @@ def convolve_planes(
     """Convolve `planes` (frequency, coil, strip, axis 1, component) along axes 1 and 2, in place.
 
     spectrum: the kernel, (frequency, tile, place along axis 2, entry, 16), where a tile is 16
-    places along axis 1. entries: see `_multiply`. tiles: (tile, component, axis 2) lanes.
+    places along axis 1. entries: see `_multiply`. tiles: (tile, component, axis 2) vectors.
     """
     length, coils, strips, lines, rank = planes.shape[:5]
     odd, second_odd, start = first_axis.length, second_axis.length, np.intp(0)
@@ -205,12 +204,12 @@ def convolve_planes(
                     for line in range(lines):
                         value = load(planes, (plane, coil, strip, line, component))
                         store(work, line, value)
-                        store(work, odd + line, value * spread(first_axis.roots[line]))
+                        store(work, odd + line, value * broadcast(first_axis.roots[line]))
                     _padded_forward(work, start, first_axis)
-                    for place in range(2 * odd, LANES * len(tiles)):
-                        store(work, place, spread(0j))
+                    for place in range(2 * odd, WIDTH * len(tiles)):
+                        store(work, place, broadcast(0j))
                     for tile in range(len(tiles)):
-                        transpose(work, LANES * tile, tiles, (tile, component, LANES * strip))
+                        transpose(work, WIDTH * tile, tiles, (tile, component, WIDTH * strip))
             for tile in range(len(tiles)):
                 for component in range(rank):
                     first = 2 * second_odd * component
@@ -220,7 +219,7 @@ def convolve_planes(
                         store(
                             work,
                             first + second_odd + place,
-                            value * spread(second_axis.roots[place]),
+                            value * broadcast(second_axis.roots[place]),
                         )
                     _padded_forward(work, first, second_axis)
                 _multiply(work, spectrum[plane, tile], entries)
@@ -229,7 +228,7 @@ def convolve_planes(
                     _inverse(work, first, second_odd, second_axis)
                     _inverse(work, first + second_odd, second_odd, second_axis)
                     for place in range(second_axis.size):
-                        turn = conjugate(spread(second_axis.roots[place]))
+                        turn = conjugate(broadcast(second_axis.roots[place]))
                         value = (
                             load(work, first + place)
                             + load(work, first + second_odd + place) * turn
@@ -238,16 +237,16 @@ def convolve_planes(
             for strip in range(strips):
                 for component in range(rank):
                     for tile in range(len(tiles)):
-                        transpose(tiles, (tile, component, LANES * strip), work, LANES * tile)
+                        transpose(tiles, (tile, component, WIDTH * strip), work, WIDTH * tile)
                     _inverse(work, start, odd, first_axis)
                     _inverse(work, odd, odd, first_axis)
                     for line in range(lines):
-                        turn = conjugate(spread(first_axis.roots[line]))
+                        turn = conjugate(broadcast(first_axis.roots[line]))
                         value = load(work, line) + load(work, odd + line) * turn
                         store(planes, (plane, coil, strip, line, component), value)
 
 
-@kernel
+@helper
 def _multiply(work: np.ndarray, spectrum: np.ndarray, entries: np.ndarray) -> None:
     """Apply each place's Hermitian matrix to the first `rank` lines of `work`, into the next.
 
@@ -258,7 +257,7 @@ def _multiply(work: np.ndarray, spectrum: np.ndarray, entries: np.ndarray) -> No
     for place in range(places):
         for top in range(0, rank, 3):  # three rows share each load of the vector
             middle, bottom = min(top + 1, rank - 1), min(top + 2, rank - 1)
-            first = second = third = spread(0j)
+            first = second = third = broadcast(0j)
             for column in range(rank):
                 value = load(work, column * places + place)
                 first += scaled(spectrum, (place, entries[0, top, column]), value)
@@ -270,7 +269,7 @@ def _multiply(work: np.ndarray, spectrum: np.ndarray, entries: np.ndarray) -> No
         if len(entries) == 1:
             continue
         for row in range(rank):
-            below = above = spread(0j)
+            below = above = broadcast(0j)
             for column in range(row):
                 below += scaled(
                     spectrum, (place, entries[1, row, column]), load(work, column * places + place)
@@ -280,4 +279,4 @@ def _multiply(work: np.ndarray, spectrum: np.ndarray, entries: np.ndarray) -> No
                     spectrum, (place, entries[1, row, column]), load(work, column * places + place)
                 )
             at = (rank + row) * places + place
-            store(work, at, load(work, at) + above * spread(1j) + below * spread(-1j))
+            store(work, at, load(work, at) + above * broadcast(1j) + below * broadcast(-1j))

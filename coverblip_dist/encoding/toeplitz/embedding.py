@@ -16,8 +16,10 @@ import numpy as np
 
 from coverblip_dist.encoding.nufft.gridding import Grid, Gridding, Points
 from coverblip_dist.encoding.toeplitz import convolution
+from coverblip_dist.encoding.toeplitz.butterflies import RADICES
 from coverblip_dist.encoding.toeplitz.convolution import Axis
-from coverblip_dist.encoding.toeplitz.lanes import LANES, RADICES, zeros
+from coverblip_dist.kernels.complex_vectors import zeros
+from coverblip_dist.kernels.vectors import WIDTH
 
 # Planes in a residue class: fewer cost more passes over the image, and more cost memory.
 MOST_PLANES = 32
@@ -39,7 +41,7 @@ class Toeplitz:
         along_rows = _axis(rows, self.classes, 2 * rows if len(matrix) == 3 else 1)
         self._axes = along_rows, _axis(lines, 2, 2 * lines), _axis(columns, 2, 2 * columns)
         self.padded = tuple(len(axis.roots) for axis in self._axes[-len(matrix) :])
-        self._strips, self._tiles = -(-columns // LANES), -(-self.padded[-2] // LANES)
+        self._strips, self._tiles = -(-columns // WIDTH), -(-self.padded[-2] // WIDTH)
 
         parts = 1 if _is_real_up_to_phase(basis) else 2
         self._elements = [
@@ -57,7 +59,7 @@ class Toeplitz:
             self._tiles,
             self.padded[-1],
             len(self._elements),
-            LANES,
+            WIDTH,
         )
         self.share_bytes = 4 * math.prod(self.share_shape)
 
@@ -129,10 +131,10 @@ class Toeplitz:
         # Lag 0 lies at the centre, which changes the sign of odd frequencies.
         scale = 1 / (math.prod(self.matrix) * math.sqrt(math.prod(self.padded)))
         signs = (scale * (-1.0) ** np.add.outer(lines, columns)).astype(np.float32)
-        ordered = np.zeros((LANES * self._tiles, len(columns)), np.complex64)
-        halves = ordered.view(np.float32).reshape(self._tiles, LANES, -1, 2).transpose(0, 2, 3, 1)
+        ordered = np.zeros((WIDTH * self._tiles, len(columns)), np.complex64)
+        halves = ordered.view(np.float32).reshape(self._tiles, WIDTH, -1, 2).transpose(0, 2, 3, 1)
         for residue in planes.reshape(self.classes, -1):
-            share = np.empty((*self.share_shape[:3], 2, LANES), np.float32)
+            share = np.empty((*self.share_shape[:3], 2, WIDTH), np.float32)
             for place, plane in enumerate(residue):
                 values = spectrum[plane].take(lines, axis=0).take(columns, axis=1)
                 np.multiply(values, -signs if plane % 2 else signs, out=ordered[: len(lines)])
@@ -148,7 +150,7 @@ class Toeplitz:
         return share
 
     def packed_bytes(self, components: int) -> int:
-        return 8 * LANES * self._strips * self.shape[1] * components * self.shape[0]
+        return 8 * WIDTH * self._strips * self.shape[1] * components * self.shape[0]
 
     def packed(self, components: int) -> np.ndarray:
         """A packed image of zeros."""
@@ -172,14 +174,14 @@ class Toeplitz:
         return (values, rows.start, 0) if values.ndim == 4 else (values[None], 0, rows.start)
 
     def scratch_shapes(self, coils: int) -> list[tuple[int, ...]]:
-        """The arrays of lanes that `add_term` needs for this many coils at once."""
+        """The arrays of vectors that `add_term` needs for this many coils at once."""
         rows, lines, columns = self._axes
         work = max(
-            self.rank * rows.length + rows.size, LANES * self._tiles, 4 * self.rank * columns.length
+            self.rank * rows.length + rows.size, WIDTH * self._tiles, 4 * self.rank * columns.length
         )
         return [
             (rows.length, coils, self._strips, lines.size, self.rank),
-            (self._tiles, self.rank, LANES * self._strips),
+            (self._tiles, self.rank, WIDTH * self._strips),
             (work,),
         ]
 
@@ -195,10 +197,10 @@ class Toeplitz:
         """Add to `total` the term of AᴴWA `image` for one class and some coils; all are packed."""
         planes, tiles, work = scratch
         rows, lines, columns = self._axes
-        shape = (*self.scratch_shapes(maps.shape[2])[0], 2, LANES)
+        shape = (*self.scratch_shapes(maps.shape[2])[0], 2, WIDTH)
         planes = planes.reshape(-1)[: math.prod(shape)].reshape(shape)
         # The compiled code checks no index.
-        packed_shape = (self._strips, lines.size, self.rank, rows.size, 2, LANES)
+        packed_shape = (self._strips, lines.size, self.rank, rows.size, 2, WIDTH)
         if not (total.shape == image.shape == packed_shape and share.shape == self.share_shape):
             raise ValueError("the image or the kernel is not of this operator's layout")
         convolution.to_planes(planes, image, maps, residue, rows, work)

@@ -9,7 +9,8 @@ import numpy as np
 from coverblip_dist.encoding.nufft.gridding import ORDER_BYTES, Gridding
 from coverblip_dist.encoding.terms.off_resonance import phase_factor
 from coverblip_dist.encoding.toeplitz.embedding import Toeplitz
-from coverblip_dist.encoding.toeplitz.lanes import LANES, zeros
+from coverblip_dist.kernels.complex_vectors import zeros
+from coverblip_dist.kernels.vectors import WIDTH
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, split, split_within, sum_pieces
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.scan import spans
@@ -56,7 +57,7 @@ class ToeplitzOperator:
 
     def _normal_bytes(self, coils: int) -> int:
         problem, toeplitz = self._problem, self._toeplitz
-        scratch_bytes = 8 * LANES * sum(prod(shape) for shape in toeplitz.scratch_shapes(coils))
+        scratch_bytes = 8 * WIDTH * sum(prod(shape) for shape in toeplitz.scratch_shapes(coils))
         packed_bytes = toeplitz.packed_bytes(2 * problem.rank + coils)
         reading_bytes = 2 * max(problem.block_bytes, problem.image_bytes)
         reading_bytes += 3 * problem.image_bytes * bool(problem.deblurring)

@@ -6,9 +6,9 @@ cells around the centre moves the centre, so the fit can follow a narrow valley.
 
 import numpy as np
 
-from coverblip_dist.kernels.compiled import kernel
-from coverblip_dist.search import lanes
-from coverblip_dist.search.lanes import inlined
+from coverblip_dist.kernels import vectors
+from coverblip_dist.kernels.compiled import inlined, kernel
+from coverblip_dist.kernels.vectors import load_at, store_at
 from coverblip_dist.search.refinement.local_model import (
     BEST,
     BOUNDS,
@@ -25,14 +25,12 @@ from coverblip_dist.search.refinement.local_model import (
     VOXEL,
     VOXEL_TURNED,
     WANTED,
-    Problem,
+    Neighbourhood,
     columns,
     corner_atom,
     evaluate,
-    get,
     model_around,
     model_pair,
-    put,
 )
 
 _MOVES = 3  # of the centre, per voxel
@@ -44,52 +42,54 @@ _DAMPING = 1e-6
 
 @inlined
 def _dot(rows: np.ndarray, first: int, second: int) -> float:
-    total = lanes.spread(0)
+    total = vectors.broadcast(0)
     for k in columns(rows):
-        total += get(rows, first, k) * get(rows, MASK, k) * get(rows, second, k)
-    return lanes.total(total)
+        total += load_at(rows, (first, k)) * load_at(rows, (MASK, k)) * load_at(rows, (second, k))
+    return vectors.total(total)
 
 
 @inlined
-def _score(problem: Problem, point: int) -> tuple[float, complex]:
+def _score(model: Neighbourhood, point: int) -> tuple[float, complex]:
     """Scale a row to the voxel; set RESIDUAL; return the squared misfit and the scale."""
-    rows, zero = problem.rows, np.float32(0)
+    rows, zero = model.rows, np.float32(0)
     real, imaginary = _dot(rows, point, VOXEL), _dot(rows, point, VOXEL_TURNED)
-    if problem.real_pd:
+    if model.real_pd:
         real, imaginary = max(real, zero), zero
     length = np.sqrt(real * real + imaginary * imaginary)
     if not length > 0:
         return np.inf, 0j
     cos, sin, size = real / length, imaginary / length, length / _dot(rows, point, point)
     # The misfit is summed from differences: one minus the correlation would be all rounding.
-    misfit = lanes.spread(0)
+    misfit = vectors.broadcast(0)
     for k in columns(rows):
-        voxel, turned = get(rows, VOXEL, k), get(rows, VOXEL_TURNED, k)
-        residual = cos * voxel + sin * turned - size * get(rows, point, k) * get(rows, MASK, k)
-        put(rows, RESIDUAL, k, residual)
+        voxel, turned = load_at(rows, (VOXEL, k)), load_at(rows, (VOXEL_TURNED, k))
+        residual = (
+            cos * voxel + sin * turned - size * load_at(rows, (point, k)) * load_at(rows, (MASK, k))
+        )
+        store_at(rows, (RESIDUAL, k), residual)
         misfit += residual * residual
-        if not problem.is_complex and not problem.real_pd:  # RESIDUAL leaves this part out
+        if not model.is_complex and not model.real_pd:  # RESIDUAL leaves this part out
             out_of_phase = cos * turned - sin * voxel
             misfit += out_of_phase * out_of_phase
-    return float(lanes.total(misfit)), complex(size * cos, size * sin)
+    return float(vectors.total(misfit)), complex(size * cos, size * sin)
 
 
 @inlined
-def _step(problem: Problem, tangents: int, size: float, reach: float) -> None:
+def _step(model: Neighbourhood, tangents: int, size: float, reach: float) -> None:
     """One Gauss-Newton step from OFFSET, which becomes PREVIOUS, within `reach` times BOUNDS."""
-    state, normal, axes = problem.state, problem.normal, problem.state.shape[1]
+    state, normal, axes = model.state, model.normal, model.state.shape[1]
     for p in range(axes):
         state[PREVIOUS, p] = state[OFFSET, p]
-        state[GRADIENT, p] = _dot(problem.rows, tangents + p, RESIDUAL) / size
+        state[GRADIENT, p] = _dot(model.rows, tangents + p, RESIDUAL) / size
         for q in range(p + 1):
-            normal[p, q] = normal[q, p] = _dot(problem.rows, tangents + p, tangents + q)
+            normal[p, q] = normal[q, p] = _dot(model.rows, tangents + p, tangents + q)
         state[PINNED, p] = state[BOUNDS, p] == state[BOUNDS + 1, p] or normal[p, p] == 0
         if not np.isnan(state[WANTED, p]):
             state[PINNED, p] = True
             state[OFFSET, p] = min(max(state[WANTED, p], state[BOUNDS, p]), state[BOUNDS + 1, p])
     # Pin the axis that oversteps most and solve for the others again, until none does.
     for _ in range(axes):
-        _solve_free_axes(problem)
+        _solve_free_axes(model)
         worst, worst_excess, worst_bound = -1, 0.0, 0.0
         for p in range(axes):
             side = int(state[OFFSET, p] > 0)
@@ -103,14 +103,14 @@ def _step(problem: Problem, tangents: int, size: float, reach: float) -> None:
 
 
 @inlined
-def _solve_free_axes(problem: Problem) -> None:
+def _solve_free_axes(model: Neighbourhood) -> None:
     """Solve the normal equations by elimination, with the pinned axes' steps given."""
-    state, system, axes = problem.state, problem.system, problem.state.shape[1]
+    state, system, axes = model.state, model.system, model.state.shape[1]
     for p in range(axes):
         pinned = state[PINNED, p] != 0
         for q in range(axes):
-            system[p, q] = 0.0 if pinned else problem.normal[p, q]
-        system[p, p] = 1.0 if pinned else problem.normal[p, p] * (1 + _DAMPING)
+            system[p, q] = 0.0 if pinned else model.normal[p, q]
+        system[p, p] = 1.0 if pinned else model.normal[p, p] * (1 + _DAMPING)
         system[p, axes] = state[OFFSET, p] - state[PREVIOUS, p] if pinned else state[GRADIENT, p]
     for p in range(axes):
         system[p, p] = 1 / system[p, p]
@@ -131,24 +131,24 @@ def _cell(state: np.ndarray, axis: int) -> float:
 
 
 @inlined
-def _avoid_missing_corners(problem: Problem, centre: int) -> None:
+def _avoid_missing_corners(model: Neighbourhood, centre: int) -> None:
     """Keep to the half of a cell that its atoms span, as along the border T2 = T1."""
-    state = problem.state
+    state = model.state
     for p in range(state.shape[1]):
         for q in range(p):
             side_p, side_q = int(state[OFFSET, p] > 0), int(state[OFFSET, q] > 0)
             x, y = state[NODES + side_p, p], state[NODES + side_q, q]
             if x != 0 and y != 0 and np.isnan(state[WANTED, p]) and np.isnan(state[WANTED, q]):
                 share = state[OFFSET, p] / x + state[OFFSET, q] / y
-                if share > 1 and corner_atom(problem, centre, p, q, side_p, side_q) < 0:
+                if share > 1 and corner_atom(model, centre, p, q, side_p, side_q) < 0:
                     state[OFFSET, p] /= share
                     state[OFFSET, q] /= share
 
 
 @inlined
-def _next_centre(problem: Problem, centre: int) -> int:
+def _next_centre(model: Neighbourhood, centre: int) -> int:
     """The atom nearest to OFFSET if that is beyond BOUNDS, else the centre."""
-    state, coordinates, axes = problem.state, problem.coordinates, problem.state.shape[1]
+    state, coordinates, axes = model.state, model.coordinates, model.state.shape[1]
     outside = False
     for p in range(axes):
         outside |= not state[BOUNDS, p] <= state[OFFSET, p] <= state[BOUNDS + 1, p]
@@ -158,7 +158,7 @@ def _next_centre(problem: Problem, centre: int) -> int:
         p = turn % axes
         side, goal = int(state[OFFSET, p] > 0), coordinates[centre, p] + state[OFFSET, p]
         while np.isnan(state[WANTED, p]):
-            onward = problem.neighbours[atom, p, side]
+            onward = model.neighbours[atom, p, side]
             if onward < 0 or abs(coordinates[onward, p] - goal) >= abs(coordinates[atom, p] - goal):
                 break
             atom = onward
@@ -167,7 +167,7 @@ def _next_centre(problem: Problem, centre: int) -> int:
 
 @inlined
 def _fit_voxel(
-    problem: Problem,
+    model: Neighbourhood,
     centre: int,
     fixed: np.ndarray,
     steps: int,
@@ -175,16 +175,16 @@ def _fit_voxel(
     frame: np.ndarray,
 ) -> tuple[int, complex]:
     """Fit the loaded voxel. Set BEST, `offsets` and `frame`; return their centre and scale."""
-    rows, state, axes = problem.rows, problem.state, problem.state.shape[1]
+    rows, state, axes = model.rows, model.state, model.state.shape[1]
     best_misfit, best_centre, best_scale = np.inf, -1, 0j
     moves, step, settled, last_misfit = 0, 0, False, np.inf
     while True:
         if step == 0:
-            model_around(problem, centre, fixed)
+            model_around(model, centre, fixed)
         else:
             evaluate(rows, state)
         point, tangent = (CENTRE, SLOPES) if step == 0 else (POINT, SLOPES + axes)
-        misfit, scale = _score(problem, point)
+        misfit, scale = _score(model, point)
         size = np.sqrt(scale.real**2 + scale.imag**2)
         for p in range(axes if step == 0 else 0):
             if abs(state[WANTED, p]) > 0 and state[BOUNDS, p] < state[BOUNDS + 1, p]:
@@ -192,7 +192,7 @@ def _fit_voxel(
         if misfit < best_misfit or best_centre < 0:
             best_misfit, best_centre, best_scale = misfit, centre, scale
             for k in columns(rows):
-                put(rows, BEST, k, get(rows, point, k))
+                store_at(rows, (BEST, k), load_at(rows, (point, k)))
             for p in range(axes):
                 offsets[p] = state[OFFSET, p]
             for p in range(axes + 1 if frame.shape[1] else 0):
@@ -207,8 +207,8 @@ def _fit_voxel(
                     state[OFFSET, p] = 0.5 * (state[OFFSET, p] + state[PREVIOUS, p])
         else:
             last_misfit = misfit
-            _step(problem, tangent, size, _REACH if moves < _MOVES else 1.0)
-            onward = _next_centre(problem, centre) if moves < _MOVES else centre
+            _step(model, tangent, size, _REACH if moves < _MOVES else 1.0)
+            onward = _next_centre(model, centre) if moves < _MOVES else centre
             if onward != centre:
                 centre, moves, step = onward, moves + 1, 0
                 continue
@@ -216,20 +216,20 @@ def _fit_voxel(
                 state[OFFSET, p] = min(
                     max(state[OFFSET, p], state[BOUNDS, p]), state[BOUNDS + 1, p]
                 )
-            if np.isnan(problem.limits[0, 0]):
-                _avoid_missing_corners(problem, centre)
+            if np.isnan(model.limits[0, 0]):
+                _avoid_missing_corners(model, centre)
         settled = True
         for p in range(axes):
             shorter = min(_cell(state, p), state[BOUNDS + 1, p] - state[BOUNDS, p])
             settled &= abs(state[OFFSET, p] - state[PREVIOUS, p]) <= _TOLERANCE * shorter
             for q in range(p if step == 0 else 0):
-                model_pair(problem, centre, p, q)
+                model_pair(model, centre, p, q)
         step += 1
 
 
 @kernel(_nrt=False)
 def refine_voxels(
-    problem: Problem,
+    model: Neighbourhood,
     voxels: np.ndarray,
     fixed: np.ndarray,
     move: bool,
@@ -243,7 +243,7 @@ def refine_voxels(
     """Refine every voxel whose entry in `centres` is an atom; leave the others' outputs alone.
 
     Args:
-        problem: the atoms, and scratch space.
+        model: the atoms, and scratch space.
         voxels: (voxel, component) complex64.
         fixed: (voxel, axis) measured coordinates, NaN where free.
         move: False to stay at the atom, for its tangents alone.
@@ -253,7 +253,7 @@ def refine_voxels(
         frames: (voxel, axis + 1, width) out, each axis's tangent and then the unit point itself;
             without columns if they are not wanted.
     """
-    rows, rank = problem.rows, voxels.shape[1]
+    rows, rank = model.rows, voxels.shape[1]
     for voxel in range(len(voxels)):
         energy = 0.0
         for k in range(rank):
@@ -261,34 +261,34 @@ def refine_voxels(
                 np.float64(voxels[voxel, k].real) ** 2 + np.float64(voxels[voxel, k].imag) ** 2
             )
         length = np.sqrt(energy)
-        if centres[voxel] < 0 or not length > 1e-36 or problem.norms[centres[voxel]] == 0:
+        if centres[voxel] < 0 or not length > 1e-36 or model.norms[centres[voxel]] == 0:
             continue
         shrink = np.float32(1 / length)  # so that no scale of data overflows single precision
-        if problem.is_complex:
+        if model.is_complex:
             for k in range(rank):
                 rows[VOXEL, 2 * k] = shrink * voxels[voxel, k].real
                 rows[VOXEL, 2 * k + 1] = shrink * voxels[voxel, k].imag
             for k in columns(rows):
-                put(rows, VOXEL_TURNED, k, lanes.turned(get(rows, VOXEL, k)))
+                store_at(rows, (VOXEL_TURNED, k), vectors.times_minus_i(load_at(rows, (VOXEL, k))))
         else:
             for k in range(rank):
                 rows[VOXEL, k] = shrink * voxels[voxel, k].real
                 rows[VOXEL_TURNED, k] = shrink * voxels[voxel, k].imag
 
         centre, scale = _fit_voxel(
-            problem, centres[voxel], fixed[voxel], _STEPS * move, offsets[voxel], frames[voxel]
+            model, centres[voxel], fixed[voxel], _STEPS * move, offsets[voxel], frames[voxel]
         )
 
         centres[voxel] = centre
         amplitude = np.complex64(scale * length)
-        if problem.is_complex:
+        if model.is_complex:
             for k in range(rank):
                 signal[voxel, k] = amplitude * complex(rows[BEST, 2 * k], rows[BEST, 2 * k + 1])
         else:
             for k in range(rank):
                 signal[voxel, k] = amplitude * rows[BEST, k]
-        point_length = np.sqrt(_dot(problem.rows, BEST, BEST))
-        norm = problem.norms[centre] * max(rows[BEST, -3], 1e-3) / point_length
+        point_length = np.sqrt(_dot(model.rows, BEST, BEST))
+        norm = model.norms[centre] * max(rows[BEST, -3], 1e-3) / point_length
         cos, sin = rows[BEST, -2], rows[BEST, -1]
         turn = np.sqrt(cos * cos + sin * sin)
         undo = complex(cos / turn, -sin / turn) if turn > 0 else 1 + 0j

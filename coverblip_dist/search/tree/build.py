@@ -9,15 +9,15 @@ import heapq
 
 import numpy as np
 
-from coverblip_dist.kernels.compiled import kernel
-from coverblip_dist.search import lanes
-from coverblip_dist.search.lanes import LANES
+from coverblip_dist.kernels import vectors
+from coverblip_dist.kernels.compiled import helper, inlined, kernel
+from coverblip_dist.kernels.vectors import WIDTH
 from coverblip_dist.search.scores import REORDER
 
 TOP = -1  # the parent of the nodes at the top
 OUTSIDE = -2  # the parent of zero atoms
 
-_FAMILY = 12  # the leaves aimed at under one node; chance spreads it up to LANES
+_FAMILY = 12  # the leaves aimed at under one node; chance spreads it up to WIDTH
 _SAMPLE = 512  # atoms that place the centres of one split
 _ROUNDS = 3  # of moving each centre to the mean of its atoms
 _DEEPEST = 24  # from here on splits are even, so that no input makes the build quadratic
@@ -29,14 +29,14 @@ def grow(rows: np.ndarray, members: np.ndarray, parent: np.ndarray) -> None:
     edges = np.flatnonzero(np.diff(parent[members], prepend=OUTSIDE - 1, append=OUTSIDE - 1))
     width = rows.shape[1]
     scratch = (
-        np.empty((LANES, width), np.float32),
-        np.empty((LANES, width), np.float64),
-        np.zeros((width + 1, LANES), np.float32),
-        np.empty(max(_SAMPLE, LANES), np.float32),
+        np.empty((WIDTH, width), np.float32),
+        np.empty((WIDTH, width), np.float64),
+        np.zeros((width + 1, WIDTH), np.float32),
+        np.empty(max(_SAMPLE, WIDTH), np.float32),
         np.empty(_SAMPLE, np.int32),
-        np.empty((2, LANES), np.int64),
+        np.empty((2, WIDTH), np.int64),
     )
-    pending = np.empty((LANES * (_DEEPEST + 32), 3), np.int64)
+    pending = np.empty((WIDTH * (_DEEPEST + 32), 3), np.int64)
     labels, spare = np.empty(len(members), np.uint8), np.empty_like(members)
     _grow(rows, members, edges, parent, labels, spare, pending, *scratch)
 
@@ -66,9 +66,9 @@ def _grow(
             waiting -= 1
             start, stop, depth = pending[waiting, 0], pending[waiting, 1], pending[waiting, 2]
             size = stop - start
-            if size <= LANES:
+            if size <= WIDTH:
                 continue
-            count = min(LANES, (size + _FAMILY) // (_FAMILY + 1))
+            count = min(WIDTH, (size + _FAMILY) // (_FAMILY + 1))
             drawn = min(size, _SAMPLE)
             for i in range(drawn):  # irregular steps, because even ones would resonate with a grid
                 step = (i + (i * i * 0.6180339887) % 1.0) * size / drawn
@@ -108,7 +108,7 @@ def _grow(
                     sizes[c] += 1
 
 
-@kernel(fastmath=REORDER, _nrt=False)
+@helper(fastmath=REORDER)
 def _place_centres(
     rows: np.ndarray,
     sample: np.ndarray,
@@ -135,7 +135,7 @@ def _place_centres(
                 farthest, widest = i, gaps[i]
     for round_ in range(_ROUNDS + 1):
         # Measured from the first centre, float32 can tell even very close centres apart.
-        for c in range(LANES):
+        for c in range(WIDTH):
             planes[width, c] = -1e30
         for c in range(count):
             offset = 0.0
@@ -158,22 +158,22 @@ def _place_centres(
                     centres[c, k] = sums[c, k] * share
 
 
-@lanes.inlined
+@inlined
 def _nearest_centre(rows: np.ndarray, atom: int, planes: np.ndarray) -> int:
     width = rows.shape[1]
-    even, odd = lanes.load(planes, width * LANES), lanes.spread(0)
+    even, odd = vectors.load_at(planes, width * WIDTH), vectors.broadcast(0)
     for pair in range(width // 2):
         k = 2 * pair
-        even += lanes.load(planes, k * LANES) * rows[atom, k]
-        odd += lanes.load(planes, (k + 1) * LANES) * rows[atom, k + 1]
+        even += vectors.load_at(planes, k * WIDTH) * rows[atom, k]
+        odd += vectors.load_at(planes, (k + 1) * WIDTH) * rows[atom, k + 1]
     if width % 2:
         k = width - 1
-        even += lanes.load(planes, k * LANES) * rows[atom, k]
+        even += vectors.load_at(planes, k * WIDTH) * rows[atom, k]
     nearness = even + odd
-    return lanes.first_lane(lanes.at_least(nearness, lanes.largest(nearness)))
+    return vectors.first_lane(vectors.at_least(nearness, vectors.largest(nearness)))
 
 
-@kernel(fastmath=REORDER, _nrt=False)
+@inlined(fastmath=REORDER)
 def _gap(rows: np.ndarray, atom: int, centres: np.ndarray, centre: int) -> np.float32:
     """The squared distance."""
     gap = np.float32(0)

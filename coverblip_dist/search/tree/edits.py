@@ -6,7 +6,7 @@ sixteen; the search then takes it in several.
 
 import numpy as np
 
-from coverblip_dist.kernels.compiled import kernel
+from coverblip_dist.kernels.compiled import helper, kernel
 from coverblip_dist.search.scores import REORDER
 from coverblip_dist.search.tree.build import OUTSIDE, TOP, families, grow
 
@@ -67,7 +67,7 @@ def _promote(rows: np.ndarray, children: np.ndarray, heir: np.ndarray, parent: n
             parent[heir[node]] = parent[node]
 
 
-@kernel(fastmath=REORDER, _nrt=False)
+@helper(fastmath=REORDER)
 def _squared_distance(rows: np.ndarray, a: int, b: int) -> np.float32:
     gap = np.float32(0)
     for k in range(rows.shape[1]):

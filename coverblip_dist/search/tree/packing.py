@@ -2,17 +2,15 @@
 
 It is made on first use and never stored. docs/search.md derives the bounds. The *head* of a row is
 its leading values and the *tail* the rest; short rows have no tail.
-
-numba's cache does not see edits here: touch walk.py.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from coverblip_dist.kernels.compiled import kernel
-from coverblip_dist.search import lanes
-from coverblip_dist.search.lanes import LANES
+from coverblip_dist.kernels import vectors
+from coverblip_dist.kernels.compiled import inlined, kernel
+from coverblip_dist.kernels.vectors import WIDTH, Vector
 from coverblip_dist.search.scores import REORDER, ROUNDING
 from coverblip_dist.search.tree.build import TOP, families
 
@@ -70,8 +68,8 @@ def pack(
     """`radius` is (atom, 2), as from `tree.radii`."""
     head, lines = _head_and_lines(rows.shape[1])
     children, columns, wall_rows = _layout(parent)
-    values = lanes.aligned_zeros(1, columns * lines + LANES)[0]
-    walls = lanes.aligned_zeros(2 * wall_rows, LANES).reshape(wall_rows, 2, LANES)
+    values = vectors.aligned_zeros(1, columns * lines + WIDTH)[0]
+    walls = vectors.aligned_zeros(2 * wall_rows, WIDTH).reshape(wall_rows, 2, WIDTH)
     walls[:] = -4
     waiting = np.zeros(len(children), np.int32)
     turns = is_complex and not real_pd
@@ -97,7 +95,7 @@ def _layout(parent: np.ndarray) -> tuple[np.ndarray, int, int]:
     return children, int(columns.sum()), int(sizes.sum())
 
 
-@lanes.inlined
+@inlined
 def family_place(children: np.ndarray, node: int, lines: int) -> tuple[int, int]:
     """Where the lines of a node's children start in `Packed.values`, and the length of each."""
     count = children[node, 1]
@@ -150,7 +148,7 @@ def _fill(
         values[at + INVERSE * stride] = _inverse_length(energy)
 
 
-@lanes.inlined
+@inlined
 def _inverse_length(energy: float) -> float:
     return 1 / np.sqrt(energy) if energy > _LEAST_TAIL**2 else 0.0
 
@@ -178,12 +176,12 @@ def _measure_walls(
         while node >= 0:
             above = parent[node]
             first, (at, stride) = children[above, 0], family_place(children, above, lines)
-            lane = (node - first) & (LANES - 1)
+            lane = (node - first) & (WIDTH - 1)
             x, y = head_products(values, at + node - first - lane, stride, head, query, not turns)
             level = head_level(x, y, real_pd)
-            favour = level - lanes.pick(level, lane)
-            row = (children[above, 2] + node - first) * 2 * LANES
-            lanes.store(walls, row, lanes.maximum(favour, lanes.load(walls, row)))
+            favour = level - vectors.pick(level, lane)
+            row = (children[above, 2] + node - first) * 2 * WIDTH
+            vectors.store_at(walls, row, vectors.maximum(favour, vectors.load_at(walls, row)))
             node = above
 
 
@@ -197,7 +195,7 @@ def _finish_walls(
     for node in range(len(children)):
         first, count, row = children[node, 0], children[node, 1], children[node, 2]
         for i in range(count if row >= 0 else 0):
-            lane = i % LANES
+            lane = i % WIDTH
             for other in range(lane + 1):
                 j, energy = i - lane + other, 0.0
                 for k in range(head):
@@ -208,38 +206,38 @@ def _finish_walls(
                 walls[row + i, 1, other] = walls[row + j, 1, lane] = slope
 
 
-@lanes.inlined
-def head_level(x: lanes.Vector, y: lanes.Vector, real_pd: bool) -> lanes.Vector:
+@inlined
+def head_level(x: Vector, y: Vector, real_pd: bool) -> Vector:
     """The measure of the heads' products whose difference between two siblings is a *favour*."""
     return x if real_pd else x * x + y * y
 
 
-@lanes.inlined
+@inlined
 def head_products(
     values: np.ndarray, at: int, stride: int, head: int, query: np.ndarray, real_only: bool
 ) -> tuple:
     """The real and imaginary products of a voxel with the heads of sixteen siblings."""
-    x = y = x_odd = y_odd = lanes.spread(0)
+    x = y = x_odd = y_odd = vectors.broadcast(0)
     if real_only:
         for four in range(head // 4):
             k = 4 * four
-            x += lanes.load(values, at) * query[0, k]
-            y += lanes.load(values, at + stride) * query[0, k + 1]
-            x_odd += lanes.load(values, at + 2 * stride) * query[0, k + 2]
-            y_odd += lanes.load(values, at + 3 * stride) * query[0, k + 3]
+            x += vectors.load_at(values, at) * query[0, k]
+            y += vectors.load_at(values, at + stride) * query[0, k + 1]
+            x_odd += vectors.load_at(values, at + 2 * stride) * query[0, k + 2]
+            y_odd += vectors.load_at(values, at + 3 * stride) * query[0, k + 3]
             at += 4 * stride
         for k in range(head - head % 4, head):
-            x += lanes.load(values, at) * query[0, k]
+            x += vectors.load_at(values, at) * query[0, k]
             at += stride
-        return x + y + (x_odd + y_odd), lanes.spread(0)
+        return x + y + (x_odd + y_odd), vectors.broadcast(0)
     for pair in range(head // 2):
-        even, odd = lanes.load(values, at), lanes.load(values, at + stride)
+        even, odd = vectors.load_at(values, at), vectors.load_at(values, at + stride)
         x = x + even * query[0, 2 * pair]
         y = y + even * query[1, 2 * pair]
         x_odd = x_odd + odd * query[0, 2 * pair + 1]
         y_odd = y_odd + odd * query[1, 2 * pair + 1]
         at += 2 * stride
     if head % 2:
-        x += lanes.load(values, at) * query[0, head - 1]
-        y += lanes.load(values, at) * query[1, head - 1]
+        x += vectors.load_at(values, at) * query[0, head - 1]
+        y += vectors.load_at(values, at) * query[1, head - 1]
     return x + x_odd, y + y_odd

@@ -6,9 +6,9 @@ guarantee, or if its *hope*, a guess at their best score, beats the match so far
 
 import numpy as np
 
-from coverblip_dist.kernels.compiled import kernel
-from coverblip_dist.search import lanes
-from coverblip_dist.search.lanes import LANES, Vector, inlined
+from coverblip_dist.kernels import vectors
+from coverblip_dist.kernels.compiled import inlined, kernel
+from coverblip_dist.kernels.vectors import WIDTH, Vector
 from coverblip_dist.search.scores import NO_SCORE, ROUNDING, Matches, exact_score, load_voxel
 from coverblip_dist.search.tree.build import TOP
 from coverblip_dist.search.tree.packing import (
@@ -72,7 +72,7 @@ def search(
         (float(brute_work), float(most_work), float(own_work), float(shared_work)),
         *best,
         unfinished,
-        lanes.aligned_zeros(2, width + LANES),
+        vectors.aligned_zeros(2, width + WIDTH),
         np.empty(packed.most_waiting, np.int32),
         np.zeros((packed.most_waiting, 4), np.float32),
     )
@@ -154,24 +154,24 @@ def _walk(
             first, count, wall = children[node, 0], children[node, 1], children[node, 2]
             start, stride = family_place(children, node, packed.lines)
             spent += count
-            for offset in range(0, count, LANES):
-                work += _STEP_WORK + _VALUE_WORK * head * min(count - offset, LANES)
-                at, present = start + offset, (1 << min(count - offset, LANES)) - 1
+            for offset in range(0, count, WIDTH):
+                work += _STEP_WORK + _VALUE_WORK * head * min(count - offset, WIDTH)
+                at, present = start + offset, (1 << min(count - offset, WIDTH)) - 1
                 x, y = head_products(values, at, stride, head, query, real_pd)
                 x, y = x * factor, y * factor
                 at += head * stride
-                cosines = lanes.load(values, at + COSINE * stride)
-                sines = lanes.load(values, at + SINE * stride)
-                inner = present & lanes.at_least(sines, LEAST_SINE)
-                walled, near = lanes.spread(1), _near(x, y, real_pd, slack)
+                cosines = vectors.load_at(values, at + COSINE * stride)
+                sines = vectors.load_at(values, at + SINE * stride)
+                inner = present & vectors.at_least(sines, LEAST_SINE)
+                walled, near = vectors.broadcast(1), _near(x, y, real_pd, slack)
                 if inner:
                     level = head_level(x, y, real_pd)
                     walled = _wall_ceiling(packed.walls, wall + offset, level, present)
 
-                tail_x = tail_y = lanes.spread(0)
+                tail_x = tail_y = vectors.broadcast(0)
                 if has_tail:  # estimate the tails, and work out those that matter
                     rest = tail_energy - along_x * along_x - along_y * along_y
-                    doubt = lanes.load(values, at + REST * stride)
+                    doubt = vectors.load_at(values, at + REST * stride)
                     doubt = doubt * np.sqrt(max(rest, np.float32(0)))
                     tail_x, tail_y = _along_parent(values, at, stride, along_x, along_y, real_pd)
                     near = _near(x + tail_x, y + tail_y, real_pd, slack)
@@ -179,29 +179,29 @@ def _walk(
                     if inner:
                         ceiling = _ceiling(upper, cosines, sines, walled, slack)
                         hope = _hope(likely, cosines, reach, ceiling)
-                        inner &= lanes.at_least(ceiling, needed) | lanes.at_least(hope, lowest)
-                    unsure = lanes.at_least(upper, needed) | lanes.at_least(likely, lowest)
+                        inner &= vectors.at_least(ceiling, needed) | vectors.at_least(hope, lowest)
+                    unsure = vectors.at_least(upper, needed) | vectors.at_least(likely, lowest)
                     unsure = inner | (present & unsure)
                     while unsure:
-                        lane = lanes.first_lane(unsure)
+                        lane = vectors.first_lane(unsure)
                         unsure &= unsure - 1
                         work += tail_work
                         row = (first + offset + lane) * width
                         product = factor * _tail_sum(rows, row, head, query, 0)
-                        tail_x = lanes.replaced(tail_x, lane, product)
+                        tail_x = vectors.replaced(tail_x, lane, product)
                         if not real_pd:
                             product = factor * _tail_sum(rows, row, head, query, 1)
-                            tail_y = lanes.replaced(tail_y, lane, product)
+                            tail_y = vectors.replaced(tail_y, lane, product)
                     near = _near(x + tail_x, y + tail_y, real_pd, slack)
 
                 rivals = present  # the nearest first, which usually rules out the rest
-                while rivals := rivals & lanes.at_least(near, lowest):
-                    lane = lanes.top_lane(near, rivals)
+                while rivals := rivals & vectors.at_least(near, lowest):
+                    lane = vectors.top_lane(near, rivals)
                     rivals ^= 1 << lane
                     atom = first + offset + lane
                     if atom == best:
                         continue
-                    rival = lanes.pick(near, lane) - error
+                    rival = vectors.pick(near, lane) - error
                     # A clear win needs no double precision yet, unless it may be a zero atom's.
                     if rival > score + error and abs(rival) > error:
                         best, score, is_rough = atom, rival, True
@@ -218,18 +218,18 @@ def _walk(
                 if inner:
                     ceiling = _ceiling(near, cosines, sines, walled, slack)
                     hope = _hope(near, cosines, reach, ceiling)
-                    inner &= lanes.at_least(ceiling, needed) | lanes.at_least(hope, lowest)
-                    nearest = 1 << lanes.top_lane(near, present)
+                    inner &= vectors.at_least(ceiling, needed) | vectors.at_least(hope, lowest)
+                    nearest = 1 << vectors.top_lane(near, present)
                     while inner:  # the nearest goes on top
-                        lane = lanes.first_lane((inner & ~nearest) or inner)
+                        lane = vectors.first_lane((inner & ~nearest) or inner)
                         inner ^= 1 << lane
                         stack[waiting] = first + offset + lane
-                        stacked[waiting, 0] = lanes.pick(ceiling, lane)
-                        stacked[waiting, 1] = lanes.pick(hope, lane)
+                        stacked[waiting, 0] = vectors.pick(ceiling, lane)
+                        stacked[waiting, 1] = vectors.pick(hope, lane)
                         if has_tail:
                             inverse = values[at + INVERSE * stride + lane]
-                            stacked[waiting, 2] = inverse * lanes.pick(tail_x, lane)
-                            stacked[waiting, 3] = inverse * lanes.pick(tail_y, lane)
+                            stacked[waiting, 2] = inverse * vectors.pick(tail_x, lane)
+                            stacked[waiting, 3] = inverse * vectors.pick(tail_y, lane)
                         waiting += 1
 
         if is_rough:
@@ -245,34 +245,34 @@ def _walk(
 @inlined
 def _near(x: Vector, y: Vector, real_pd: bool, slack: float) -> Vector:
     """The scores of the products x + iy, rounded up."""
-    return (x if real_pd else lanes.square_root(head_level(x, y, real_pd))) + slack
+    return (x if real_pd else vectors.square_root(head_level(x, y, real_pd))) + slack
 
 
 @inlined
 def _ceiling(upper: Vector, cosines: Vector, sines: Vector, walled: Vector, slack: float) -> Vector:
     """The cosine of the angle to each node less its radius, unless its wall gives less."""
-    cosine = lanes.minimum(upper, cosines)
+    cosine = vectors.minimum(upper, cosines)
     squared = (1 - cosine) * (1 + cosine)
-    sine = lanes.square_root(lanes.maximum(squared, 0))
+    sine = vectors.square_root(vectors.maximum(squared, 0))
     ball = sine * sines + cosine * cosines
-    return lanes.minimum(ball, walled) + slack
+    return vectors.minimum(ball, walled) + slack
 
 
 @inlined
 def _hope(near: Vector, cosines: Vector, reach: float, ceiling: Vector) -> Vector:
     """Noise lowers all scores by one factor, so the gain is in proportion to the node's own."""
     gain = 1 + (1 - cosines) * reach
-    return lanes.minimum(near * gain, ceiling)
+    return vectors.minimum(near * gain, ceiling)
 
 
 @inlined
 def _wall_ceiling(walls: np.ndarray, first_row: int, level: Vector, present: int) -> Vector:
     """A voxel that favours the top sibling more than another's descendants do is far from them."""
-    pivot = lanes.top_lane(level, present)
-    at = (first_row + pivot) * 2 * LANES
-    favour = lanes.pick(level, pivot) - level
-    excess = lanes.maximum(favour - lanes.load(walls, at), 0)
-    gap = excess * lanes.load(walls, at + LANES)
+    pivot = vectors.top_lane(level, present)
+    at = (first_row + pivot) * 2 * WIDTH
+    favour = vectors.pick(level, pivot) - level
+    excess = vectors.maximum(favour - vectors.load_at(walls, at), 0)
+    gap = excess * vectors.load_at(walls, at + WIDTH)
     return 1 + gap * (gap * -0.5)
 
 
@@ -281,10 +281,10 @@ def _along_parent(
     values: np.ndarray, at: int, stride: int, along_x: float, along_y: float, real_pd: bool
 ) -> tuple[Vector, Vector]:
     """The part of the tails' products that follows from the one with their parent's unit tail."""
-    real = lanes.load(values, at + ALONG * stride)
+    real = vectors.load_at(values, at + ALONG * stride)
     x, y = real * along_x, real * along_y
     if not real_pd:
-        imaginary = lanes.load(values, at + (ALONG + 1) * stride)
+        imaginary = vectors.load_at(values, at + (ALONG + 1) * stride)
         x, y = x - imaginary * along_y, y + imaginary * along_x
     return x, y
 
@@ -292,28 +292,28 @@ def _along_parent(
 @inlined
 def _tail_sum(array: np.ndarray, row: int, head: int, query: np.ndarray, part: int) -> float:
     """Σ array·query[part] beyond the head, for the row that starts at the flat offset `row`."""
-    width, own = query.shape[1] - LANES, part * query.shape[1]
-    a = lanes.load(array, row + width - LANES) * lanes.load(query, own + width)
-    b = lanes.spread(0)
+    width, own = query.shape[1] - WIDTH, part * query.shape[1]
+    a = vectors.load_at(array, row + width - WIDTH) * vectors.load_at(query, own + width)
+    b = vectors.broadcast(0)
     k = head
-    while k + 2 * LANES < width:
-        a += lanes.load(array, row + k) * lanes.load(query, own + k)
-        k += LANES
-        b += lanes.load(array, row + k) * lanes.load(query, own + k)
-        k += LANES
-    if k + LANES < width:
-        b += lanes.load(array, row + k) * lanes.load(query, own + k)
-    return lanes.total(a + b)
+    while k + 2 * WIDTH < width:
+        a += vectors.load_at(array, row + k) * vectors.load_at(query, own + k)
+        k += WIDTH
+        b += vectors.load_at(array, row + k) * vectors.load_at(query, own + k)
+        k += WIDTH
+    if k + WIDTH < width:
+        b += vectors.load_at(array, row + k) * vectors.load_at(query, own + k)
+    return vectors.total(a + b)
 
 
 @inlined
 def _prepare_tail(query: np.ndarray, head: int, real_pd: bool, voxel_width: int) -> np.float32:
     """Append to each row of `query` its last sixteen values, with zeros for those that whole
     vectors have covered. Return the tail's energy."""
-    width = query.shape[1] - LANES
+    width = query.shape[1] - WIDTH
     for part in range(2):
-        for k in range(LANES - 1 - (width - head - 1) % LANES, LANES):
-            query[part, width + k] = query[part, width - LANES + k]
+        for k in range(WIDTH - 1 - (width - head - 1) % WIDTH, WIDTH):
+            query[part, width + k] = query[part, width - WIDTH + k]
     energy = np.float32(0)
     for part in range(2 if width < voxel_width and not real_pd else 1):  # real atoms' rows differ
         energy += _tail_sum(query, part * query.shape[1], head, query, part)
