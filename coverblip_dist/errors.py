@@ -3,6 +3,7 @@
 import re
 
 RESUME = "To resume, run the same command again, without --overwrite."
+COPIES = "coverblip-copies-"  # starts the name of the folder that holds downloads
 
 
 def without_credentials(text: str) -> str:
@@ -11,12 +12,18 @@ def without_credentials(text: str) -> str:
     return re.sub(r"(\w\w:/[^\s?]*\?)\S*=\S*", r"\1...", text)
 
 
+def _with_urls(text: str) -> str:
+    """Name a download, or a URL that went through `Path`, as the user did."""
+    text = re.sub(rf"[^\s'(]*{COPIES}\w+[/\\](\w+)[/\\]", r"\1://", text)
+    return re.sub(r"\b(s3a?):/(?!/)", r"\1://", text)
+
+
 class InputError(ValueError):
     """Bad input or usage. The command line exits with status 2."""
 
     def __init__(self, source: object, cause: str, remedy: str) -> None:
-        self.source, self.cause, self.remedy = map(
-            without_credentials, (str(source), cause, remedy)
+        self.source, self.cause, self.remedy = (
+            _with_urls(without_credentials(text)) for text in (str(source), cause, remedy)
         )
         super().__init__(self.source, self.cause, self.remedy)
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from coverblip_dist.errors import InputError, without_credentials
 from coverblip_dist.formats.tables import Table, read_table
+from coverblip_dist.urls import is_url, local_file, resolve
 
 FILE_COLUMNS = ("coil_maps", "trajectory", "noise", "b1_map", "b0_map")
 COLUMNS = ("scan", "name", *FILE_COLUMNS)
@@ -52,7 +53,7 @@ def read_batch(path: Path, settings: Iterable[str]) -> tuple[list[Entry], list[s
         files = {column: _located(cell, path) for column, cell in cells.items()}
         entries.append(Entry(name, files.pop("scan"), files))
     warnings = [f"the column {heading!r} is not used" for heading in unused]
-    raw = path.read_bytes()
+    raw = local_file(path).read_bytes()
     # Unicode files hold each name in UTF-8, or else have zero bytes.
     guessed = [e.name for e in entries if not e.name.isascii() and e.name.encode() not in raw]
     if guessed and 0 not in raw:
@@ -130,6 +131,9 @@ def _claim(name: str, line: int, lines: dict[str, int], path: Path) -> None:
 def _located(cell: str, table: Path) -> str:
     if "://" in cell:
         return cell
+    if is_url(table):
+        is_rooted = os.path.isabs(os.path.expanduser(cell))
+        return resolve(cell if is_rooted else table.parent / cell.replace("\\", "/"))
     folder = table.absolute().parent
     typed = os.path.join(folder, os.path.expanduser(cell))
     # A table made on Windows has backslashes.

@@ -13,6 +13,7 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.sizes import MIB, format_size
+from coverblip_dist.urls import local_file
 
 MAX_TEXT_BYTES = 32 * MIB
 _MARKS = (
@@ -108,8 +109,10 @@ def _unclear(cell: str, least_whole: float | None) -> bool:
 def read_text(path: Path) -> str:
     """A file's text with plain line ends. Bytes that are not Unicode are read as Windows-1252."""
     try:
-        with path.open("rb") as stream:
+        with local_file(path).open("rb") as stream:
             raw = stream.read(MAX_TEXT_BYTES + 1)
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         missing = isinstance(error, FileNotFoundError)
         cause = "there is no such file" if missing else getattr(error, "strerror", str(error))

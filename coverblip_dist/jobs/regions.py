@@ -14,8 +14,9 @@ from coverblip_dist.formats.arrays.named import source_files
 from coverblip_dist.formats.maps.labels import read_labels
 from coverblip_dist.formats.tissue_tables import read_reference
 from coverblip_dist.inputs import ArraySource, Location
-from coverblip_dist.stores.exports import export_path, place_files
+from coverblip_dist.stores.exports import export_target, place_files
 from coverblip_dist.stores.result import ResultStore
+from coverblip_dist.urls import resolve
 
 log = logging.getLogger(__name__)
 Row = dict[str, int | float | str]
@@ -45,7 +46,7 @@ def regions(
             file with the identity and Bland-Altman plots.
         overwrite: replace those files.
     """
-    path = export_path(table)
+    path = Path(export_target(table).url)
     if path.suffix.lower() != ".csv":
         raise InputError(path, "the table is a CSV file", "give it the ending .csv")
     store = ResultStore.open(result)
@@ -65,7 +66,7 @@ def regions(
     )
     for warning in store.attributes.get("warnings") or ():
         log.warning("The result says: %s", warning)
-    log.info("Wrote %s", " and ".join(map(str, reversed(files))))
+    log.info("Wrote %s", " and ".join(map(resolve, reversed(files))))
     return rows
 
 

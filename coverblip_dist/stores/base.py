@@ -34,7 +34,7 @@ def is_store(source: object) -> bool:
     if not isinstance(source, str | Folder) and not hasattr(source, "__fspath__"):
         return False
     folder = Folder.at(source)  # type: ignore[arg-type]
-    return not folder.local or folder.url.endswith(".zarr") or folder.exists(METADATA)
+    return folder.url.endswith(".zarr") or folder.exists(METADATA)
 
 
 class Store:

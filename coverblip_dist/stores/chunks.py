@@ -11,8 +11,9 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from coverblip_dist.errors import DamagedError
-from coverblip_dist.stores.folder import REMOTE_OPTIONS, Folder, remote_errors
+from coverblip_dist.stores.folder import Folder
 from coverblip_dist.stores.visibility import is_visible, once_visible
+from coverblip_dist.urls import REMOTE_OPTIONS, remote_errors
 
 REMEDY = "restore it from a copy, or make the store again with --overwrite"
 
@@ -71,7 +72,7 @@ def open_array(folder: Folder, name: str) -> Any:
 
 def read(folder: Folder, array: Any, selection: Any) -> np.ndarray:
     try:
-        with remote_errors(folder):
+        with remote_errors(folder.url):
             return np.asarray(array[selection])
     except FileNotFoundError as error:
         raise DamagedError(folder, f"the chunk {error} is missing", REMEDY) from None
@@ -89,7 +90,7 @@ def write(folder: Folder, array: Any, selection: Any, values: np.ndarray) -> Non
         start, stop, _ = part.indices(size) if isinstance(part, slice) else (part, part + 1, 1)
         if start % chunk or (stop % chunk and stop != size):
             raise ValueError(f"{selection} is not whole chunks {array.chunks} of {array.path}")
-    with remote_errors(folder):
+    with remote_errors(folder.url):
         array[selection] = values
 
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.stores.folder import Location
+from coverblip_dist.urls import local_file
 
 
 def digest_file(path: Location) -> str:
     try:
-        with Path(path).open("rb") as file:
+        with local_file(path).open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
         raise InputError(path, f"cannot be read ({error.strerror})", "check the path") from None

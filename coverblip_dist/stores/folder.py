@@ -1,22 +1,23 @@
 """A folder on a disk or in an object store, with whole-file atomic writes."""
 
+import logging
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any, Self
-from urllib.parse import unquote, urlsplit
+from typing import IO, Any, Self
 
 import numpy as np
 
-from coverblip_dist.errors import RESUME, InputError, RunError
+from coverblip_dist.errors import InputError, RunError
 from coverblip_dist.inputs import Location
+from coverblip_dist.urls import file_system, resolve
 
-# Other processes change these folders, so a cached listing would lie.
-REMOTE_OPTIONS = {"use_listings_cache": False}
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -27,21 +28,7 @@ class Folder:
 
     @classmethod
     def at(cls, location: "Location | Folder") -> Self:
-        text = location.url if isinstance(location, Folder) else os.fspath(location)
-        if text.startswith("file://"):
-            text = unquote(urlsplit(text).path)
-        if "://" not in text:
-            return cls(os.path.abspath(os.path.expanduser(text)))
-        scheme, rest = text.split("://", 1)
-        if "?" in rest or ":" in rest.split("/")[0] or "@" in rest.split("/")[0]:
-            raise InputError(
-                f"{scheme}://...",
-                "the URL holds credentials or options, which would end up in stores and logs",
-                "give them in the environment, such as AWS_ACCESS_KEY_ID and AWS_ENDPOINT_URL",
-            )
-        if "*" in rest or "[" in rest:  # fsspec would delete all that matches the pattern
-            raise InputError(text, "a store's URL cannot hold * or [", "choose another name")
-        return cls(text.rstrip("/"))
+        return cls(location.url if isinstance(location, Folder) else resolve(location))
 
     def __str__(self) -> str:
         return self.url
@@ -59,7 +46,7 @@ class Folder:
         try:
             if self.local:
                 return np.fromfile(path, np.uint8)
-            with self._remote() as files:
+            with file_system(self.url) as files:
                 return np.frombuffer(files.cat_file(path), np.uint8).copy()
         except (FileNotFoundError, NotADirectoryError):
             return None
@@ -67,7 +54,7 @@ class Folder:
     def write(self, name: str, *pieces: Any) -> None:
         """Write bytes-like pieces as one file, which appears whole or not at all."""
         if not self.local:
-            with self._remote() as files:
+            with file_system(self.url) as files:
                 try:
                     files.pipe_file(self.child(name).url, b"".join(pieces))
                 except FileNotFoundError:
@@ -86,7 +73,7 @@ class Folder:
     def exists(self, name: str = "") -> bool:
         if self.local:
             return os.path.exists(self.child(name).url)
-        with self._remote() as files:
+        with file_system(self.url) as files:
             return bool(files.exists(self.child(name).url))
 
     def names(self) -> list[str]:
@@ -94,24 +81,80 @@ class Folder:
         try:
             if self.local:
                 return sorted(os.listdir(self.url))
-            with self._remote() as files:
+            with file_system(self.url) as files:
                 own = self.url.split("://", 1)[1].strip("/")
                 paths = [path.strip("/") for path in files.ls(self.url, detail=False)]
             return sorted(path.rsplit("/", 1)[-1] for path in paths if path != own)
         except (FileNotFoundError, NotADirectoryError):
             return []
 
-    def remove(self, name: str = "") -> None:
-        """Delete a file, or a folder with all in it. An absent one is no error."""
-        path = self.child(name).url
-        with suppress(FileNotFoundError, NotADirectoryError):
-            if not self.local:
-                with self._remote() as files:
-                    files.rm(path, recursive=True)
-            elif os.path.isdir(path) and not os.path.islink(path):
-                shutil.rmtree(path, ignore_errors=True)
-            else:
-                os.unlink(path)
+    def is_file(self) -> bool:
+        if self.local:
+            return os.path.isfile(self.url)
+        with file_system(self.url) as files:
+            return bool(files.isfile(self.url))
+
+    def take(self, name: str, file: Path) -> None:
+        """Move a local file in, whole or not at all. On a disk it must lie on the same one."""
+        if self.local:
+            Path(self.url, name).parent.mkdir(parents=True, exist_ok=True)
+            file.replace(self.child(name).url)
+            return
+        with file_system(self.url) as files:
+            try:
+                files.put_file(str(file), self.child(name).url)
+            except FileNotFoundError:
+                raise InputError(self, "its bucket does not exist", "create it") from None
+
+    @contextmanager
+    def reading(self) -> Iterator[IO[bytes]]:
+        """This place as an open file."""
+        if self.local:
+            with open(self.url, "rb") as file:
+                yield file
+        else:
+            with file_system(self.url) as files, files.open(self.url, "rb") as file:
+                yield file
+
+    def remove(self, name: str = "", surely: bool = False) -> None:
+        """Delete a file, or a folder with all in it. An absent one is no error.
+
+        If deleting is denied, that is a warning, or with `surely` an error.
+        """
+        place = self.child(name)
+        if not self.local:
+            with file_system(self.url) as files:
+                try:
+                    with suppress(PermissionError):
+                        files.rm(place.url, recursive=True)
+                except FileNotFoundError:
+                    return
+            is_left = place.exists()  # S3 reports a denied key within a reply of success
+        elif os.path.isdir(place.url) and not os.path.islink(place.url):
+            shutil.rmtree(place.url, ignore_errors=True)
+            # NFS keeps a hidden file for each that is still open, until it is closed.
+            is_left = surely and any(
+                not file.startswith(".nfs") for *_, files in os.walk(place.url) for file in files
+            )
+        else:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                os.unlink(place.url)
+            return
+        if is_left and surely:
+            raise _denied(place)
+        if is_left:
+            _warn_once("/".join(self.url.split("/")[:3]))
+
+    def require_deleting(self) -> None:
+        """Ask an object store whether it allows deleting here, before anything is touched."""
+        if not self.local:
+            with file_system(self.url) as files:
+                try:
+                    files.rm_file(self.child(uuid.uuid4().hex).url)
+                except FileNotFoundError:
+                    pass
+                except PermissionError:
+                    raise _denied(self) from None
 
     def free_bytes(self) -> int | None:
         """Free space on the disk; None for an object store."""
@@ -120,31 +163,14 @@ class Folder:
         path = Path(self.url)
         return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
 
-    @contextmanager
-    def _remote(self) -> Iterator[Any]:
-        import fsspec
 
-        try:
-            files, _ = fsspec.core.url_to_fs(self.url, **REMOTE_OPTIONS)
-        except (ImportError, ValueError) as error:
-            remedy = "for s3:// install the extra: pip install '.[s3]'"
-            raise InputError(self, f"this kind of URL cannot be opened ({error})", remedy) from None
-        with remote_errors(self):
-            yield files
+@cache
+def _warn_once(place: str) -> None:
+    log.warning("Deleting is denied in %s, so files that are no longer needed stay there.", place)
 
 
-@contextmanager
-def remote_errors(folder: Folder) -> Iterator[None]:
-    """Turn an object store's failures, which outlasted its client's retries, into messages."""
-    try:
-        yield
-    except (FileNotFoundError, InputError):
-        raise
-    except Exception as error:
-        if folder.local or not (isinstance(error, OSError) or "boto" in type(error).__module__):
-            raise
-        # Only the kind of error is shown: a server's reply may quote the access key.
-        raise RunError(
-            f"{folder}: the object store failed ({type(error).__name__}). Check the endpoint, "
-            f"the bucket and the credentials. {RESUME}"
-        ) from None
+def _denied(folder: Folder) -> RunError:
+    return RunError(
+        f"{folder}: deleting it was denied, so it cannot be replaced. Get the permission to "
+        "delete, close any program that has it open, or choose another target."
+    )

@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from coverblip_dist.errors import DamagedError, InputError, RunError
-from coverblip_dist.stores.base import METADATA, SCRATCH, WRITABLE, Store, read_attributes
+from coverblip_dist.stores.base import SCRATCH, WRITABLE, Store, read_attributes
 from coverblip_dist.stores.digests import digest
 from coverblip_dist.stores.folder import Folder, Location
 from coverblip_dist.stores.recipes import changed_keys
+from coverblip_dist.stores.replacing import protect, require_ours, set_aside, take_back, tidy
 from coverblip_dist.version import __version__
 
 log = logging.getLogger(__name__)
@@ -45,6 +46,11 @@ class Writer(Generic[StoreType]):
         if owner is None or owner.tobytes() != self._token:
             raise RunError(f"{self.store.folder}: another run took this store over; let it finish.")
 
+    def catch_up(self) -> None:
+        """Learn what a copy of this writer has done in another process."""
+        self.store = self.store.open(self.store.folder, unfinished=True)
+        self.finished = self.store.complete
+
     def update(self, **attributes: Any) -> None:
         self.check_owner()
         self.store.attributes.update(attributes)
@@ -56,7 +62,7 @@ class Writer(Generic[StoreType]):
         identity = digest({name: known[name] for name in known.keys() - INCIDENTAL})
         self.update(**attributes, identity=identity, complete=True)
         self.finished = True
-        _tidy(self.store.folder)
+        tidy(self.store.folder)
 
 
 @contextmanager
@@ -71,17 +77,18 @@ def writing(
 
     `stores.recipes` says how to add a setting.
     A store with the same recipe is resumed, or yielded as `finished`; `overwrite` always starts
-    afresh. `inputs` (paths; anything else is ignored) are protected from being overwritten.
+    afresh, but replaces only a store.
+    `inputs` (paths; anything else is ignored) are protected from being overwritten.
     If the input proves bad, a store begun by this call is taken back.
     """
     folder = Folder.at(target)
     recipe = json.loads(json.dumps(recipe))
-    _protect(folder, inputs)
+    protect(folder, inputs)
     store = None if overwrite else _earlier_run(kind, folder, recipe)
     if store is not None and store.complete:
         log.info("%s is already finished", folder)
         with suppress(OSError, RunError):  # a run may have been killed while tidying up
-            _tidy(folder)
+            tidy(folder)
         yield Writer(store)
         return
     if store is None and (suffix := Path(folder.url).suffix.lower()) in FILE_SUFFIXES:
@@ -91,12 +98,12 @@ def writing(
         store = None if overwrite else _earlier_run(kind, folder, recipe)
         fresh = store is None
         if store is None:
-            _set_aside(folder)
+            set_aside(folder)
             store = kind(folder, _first_attributes(kind, recipe))
             try:
                 store.save_attributes()
             except OSError:  # such as a full disk
-                _take_back(folder)
+                take_back(folder)
                 raise
         else:
             log.info("Resuming %s", folder)
@@ -110,7 +117,7 @@ def writing(
                 writer.check_owner()  # another driver's tidying looks like damage
             elif fresh and not writer.finished and isinstance(error, InputError):
                 writer.check_owner()
-                _take_back(folder)
+                take_back(folder)
             raise
 
 
@@ -125,25 +132,12 @@ def _first_attributes(kind: type[Store], recipe: dict[str, Any]) -> dict[str, An
     }
 
 
-def _holds_something(folder: Folder) -> bool:
-    names = folder.names()
-    if not names:
-        return os.path.isfile(folder.url) if folder.local else folder.exists()
-    return not all(map(_is_partial_metadata, names))
-
-
-def _is_partial_metadata(name: str) -> bool:
-    """Whether a file was left by a run that was killed while it wrote the metadata."""
-    return name.startswith(METADATA) and name.endswith(".partial")
-
-
 def _earlier_run(kind: type[StoreType], folder: Folder, recipe: dict[str, Any]) -> StoreType | None:
     """The store that the same command began, or None for a free target. Others are refused."""
     remedy = "choose another target, or replace it with --overwrite"
     attributes = read_attributes(folder)
     if attributes is None:
-        if _holds_something(folder):
-            raise InputError(folder, "already exists and is not a coverblip store", remedy)
+        require_ours(folder)
         return None
     if attributes["kind"] != kind.KIND:
         raise InputError(folder, f"already holds a {attributes['kind']}", remedy)
@@ -155,21 +149,6 @@ def _earlier_run(kind: type[StoreType], folder: Folder, recipe: dict[str, Any]) 
         cause = f"was begun by {attributes['software']}, whose intermediate files may differ"
         raise InputError(folder, cause, "finish it with that release, or use --overwrite")
     return kind.open(folder, unfinished=True)
-
-
-def _protect(folder: Folder, inputs: Iterable[object]) -> None:
-    def resolved(place: Folder) -> str:
-        return (os.path.realpath(place.url) if place.local else place.url).rstrip("/") + "/"
-
-    if folder.url.startswith("s3://") and "/" not in folder.url.removeprefix("s3://"):
-        raise InputError(folder, "is a whole bucket", f"give a name in it, like {folder}/name.zarr")
-    sources = [Folder.at(item) for item in inputs if isinstance(item, str | os.PathLike | Folder)]
-    for source in (*sources, Folder.at(Path.cwd()), Folder.at(Path.home())):
-        if resolved(source).startswith(resolved(folder)):
-            raise InputError(folder, f"writing here would replace {source}", "choose a new folder")
-    for source in sources:
-        if resolved(folder).startswith(resolved(source)):
-            raise InputError(folder, f"lies inside the input {source}", "choose a new folder")
 
 
 @contextmanager
@@ -202,42 +181,3 @@ def locked(folder: Folder) -> Iterator[None]:
             yield
         finally:
             lock.unlink(missing_ok=True)
-
-
-def _replaced(folder: Folder) -> Folder:
-    path = Path(folder.url)
-    return Folder(str(path.with_name(f".{path.name}.replaced")))
-
-
-def _set_aside(folder: Folder) -> None:
-    """Clear the target. On a disk the old content is kept until the new store is finished."""
-    if not _holds_something(folder):
-        return
-    with suppress(DamagedError):
-        if folder.local and (read_attributes(folder) or {}).get("complete"):
-            _delete(_replaced(folder))  # older still, and left by a killed run
-    if folder.local and not _replaced(folder).exists():
-        os.rename(folder.url, _replaced(folder).url)
-    else:
-        _delete(folder)
-
-
-def _delete(folder: Folder) -> None:
-    if not os.path.islink(folder.url):  # of a link, only the link goes
-        folder.remove(METADATA)  # first, so that a half-deleted store never looks whole
-    folder.remove()
-
-
-def _tidy(folder: Folder) -> None:
-    """Delete all that a finished store no longer needs."""
-    if folder.local:
-        _delete(_replaced(folder))
-        for name in filter(_is_partial_metadata, folder.names()):
-            folder.remove(name)
-    folder.remove(SCRATCH)
-
-
-def _take_back(folder: Folder) -> None:
-    _delete(folder)
-    if folder.local and _replaced(folder).exists():
-        os.rename(_replaced(folder).url, folder.url)

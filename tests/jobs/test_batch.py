@@ -1,7 +1,9 @@
 """A table of scans: reading it, going on past failures, and the summary."""
 
 import csv
+import os
 import shutil
+import threading
 
 import numpy as np
 import pytest
@@ -61,18 +63,57 @@ def test_a_rows_own_file_takes_precedence(study, tmp_path):
 
 
 def test_an_unforeseen_error_stops_only_its_scan(study, tmp_path, monkeypatch):
-    errors, run = [ZeroDivisionError("oops")], Request.run
+    run = Request.run
 
-    def failing_once(*arguments):
-        if errors:
-            raise errors.pop()
-        run(*arguments)
+    def failing(request, writer, pool):
+        if writer.store.folder.url.endswith("a.zarr"):
+            raise ZeroDivisionError("oops")
+        run(request, writer, pool)
 
-    monkeypatch.setattr(Request, "run", failing_once)
+    monkeypatch.setattr(Request, "run", failing)
     scans = table(tmp_path, f"name,scan\na,{study.scans[1]}\nb,{study.scans[1]}\n")
     with pytest.raises(RunError, match="1 of 2"):
         batch(scans, study.dictionary, tmp_path, max_iterations=1)
     assert [row["error"] for row in summary(tmp_path)] == ["ZeroDivisionError: oops", ""]
+
+
+def test_small_scans_run_side_by_side(study, tmp_path, monkeypatch):
+    both, run = threading.Barrier(2), Request.run
+
+    def meeting(*arguments):
+        both.wait(30)
+        run(*arguments)
+
+    monkeypatch.setattr(Request, "run", meeting)
+    scans = table(tmp_path, f"name,scan\na,{study.scans[1]}\nb,{study.raw[2]}\n")
+    options = {"max_iterations": ITERATIONS, "cluster": Cluster(threads_per_worker=2)}
+    for result in batch(scans, study.dictionary, tmp_path, **options).values():
+        study.assert_undisturbed(result)
+
+
+def test_workers_take_whole_scans(study, tmp_path, monkeypatch):
+    monkeypatch.setattr(Request, "run", None)  # in this process only
+    scans = table(tmp_path, f"name,scan\na,{study.scans[1]}\nb,{study.raw[2]}\n")
+    cluster = Cluster(workers=1, threads_per_worker=2)
+    results = batch(scans, study.dictionary, tmp_path, max_iterations=ITERATIONS, cluster=cluster)
+    for result in results.values():
+        study.assert_undisturbed(result)
+
+
+def test_a_summary_that_a_spreadsheet_holds_open_does_not_end_the_batch(
+    study, tmp_path, monkeypatch
+):
+    replace = os.replace
+
+    def as_on_windows(source, target):
+        if os.path.basename(target) == "summary.csv":
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    scans = table(tmp_path, f"name,scan\na,{study.scans[1]}\n")
+    assert list(batch(scans, study.dictionary, tmp_path, max_iterations=1)) == ["a"]
+    assert "finished" in (tmp_path / "summary-2.csv").read_text("utf-8-sig")
 
 
 def test_bad_settings_and_targets_are_refused_before_any_scan(study, tmp_path):

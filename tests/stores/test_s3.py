@@ -10,33 +10,40 @@ import pytest
 import coverblip_dist
 from coverblip_dist import Cluster, InputError, RunError
 from coverblip_dist.errors import DamagedError, without_credentials
+from coverblip_dist.formats.arrays.named import open_array
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.writer import writing
 from tests.support.processes import hiding
-from tests.support.s3 import KEY, SECRET
+from tests.support.raw_files import write_bart
+from tests.support.s3 import KEY, SECRET, assert_a_batch_runs_in
 from tests.support.stored import random_maps, store_result
-from tests.support.study import ITERATIONS
 
 
 def assert_secret(text):
     assert KEY not in text and SECRET[-12:] not in text
 
 
-def test_from_raw_data_to_exported_maps(study, s3, tmp_path, caplog):
+def test_a_batch_needs_no_disk(study, s3, caplog):
     caplog.set_level(logging.INFO)
-    scan = coverblip_dist.import_scan(study.raw[1], f"{s3.url}/a b/scan ü.zarr")
-    table, dictionary = tmp_path / "scans.csv", f"{s3.url}/dictionary.zarr"
-    table.write_text(f"scan\n{scan}\n", "utf-8")
-    result = coverblip_dist.batch(table, study.spec, s3.url, max_iterations=ITERATIONS)["scan ü"]
-    study.assert_undisturbed(result)
-    assert b"finished" in s3.files.cat_file(f"{s3.url}/summary.csv")
-    coverblip_dist.export(result, tmp_path / "maps.npz")
-    np.testing.assert_array_equal(np.load(tmp_path / "maps.npz")["t1_ms"], result["t1_ms"])
+    assert_a_batch_runs_in(f"{s3.url}/a b ü", s3.files, study)
+    dictionary = f"{s3.url}/a b ü/out/dictionary.zarr"
     coverblip_dist.edit(dictionary, remove="t1_ms > 3000")
     assert coverblip_dist.info(dictionary)["atoms"] < coverblip_dist.info(study.dictionary)["atoms"]
     stored = s3.contents()
     assert not [name for name in stored if "scratch" in name]
     assert_secret(caplog.text + b"".join(stored.values()).decode("latin-1"))
+
+
+def test_files_of_arrays_come_with_their_companions_and_are_renewed(s3, tmp_path):
+    for value in (1, 2):
+        write_bart(tmp_path / "a", np.full((2, 3), value), [0, 1])
+        np.savez(tmp_path / "b.npz", x=[0], y=[value])
+        s3.files.put(f"{tmp_path}/", s3.url, recursive=True)
+        for name in ("a", "a.cfl", "a.hdr", "b.npz:y"):
+            with open_array(f"{s3.url}/{name}") as array:
+                assert (array[...] == value).all()
+    with pytest.raises(InputError, match=f"^{s3.url}/c.h5: there is no such file"):
+        coverblip_dist.import_scan(f"{s3.url}/c.h5", tmp_path / "c.zarr")
 
 
 def test_passing_errors_are_ridden_out(s3):
@@ -107,7 +114,11 @@ def test_nothing_but_the_target_is_replaced(s3):
     refusals = [
         (f"{s3.url}/b.zarr", False, "not a coverblip store"),
         (f"{s3.url}/c", False, "not a coverblip store"),
-        (f"{s3.url}/", True, "whole bucket"),
+        (f"{s3.url}/b.zarr", True, "not a coverblip store"),
+        (f"{s3.url}/c", True, "not a coverblip store"),
+        *((f"{s3.url}{end}", True, "whole bucket") for end in ("/", "//", "/.", "/a/..")),
+        *((start + s3.url[5:], True, "whole bucket") for start in ("s3a://", "S3://", "s3:///")),
+        (f"simplecache::{s3.url}", True, "options"),
         (f"{s3.url}/*.zarr", True, "cannot hold"),
         (f"{s3.url}-absent/a.zarr", False, "bucket does not exist"),
     ]
@@ -118,6 +129,27 @@ def test_nothing_but_the_target_is_replaced(s3):
         with writing(ResultStore, f"{s3.url}/a.zarr", {"rank": rank}, overwrite=True) as writer:
             writer.finish()
     assert s3.files.cat(list(mine)) == {name[5:]: data for name, data in mine.items()}
+
+
+@pytest.mark.parametrize("denied", ["all", "in bulk"])
+def test_a_denied_delete_is_an_error(s3, denied):
+    url = store_result(f"{s3.url}/a.zarr", random_maps((1, 5, 7)))
+    before = s3.contents()
+
+    def fault(request):
+        if request["QUERY_STRING"].startswith("delete"):
+            return 200, "AccessDenied"  # as S3 answers when it refuses each key
+        if request["REQUEST_METHOD"] == "DELETE" and denied == "all":
+            return 403, "AccessDenied"
+
+    s3.fault = fault
+    with pytest.raises(RunError, match="denied"), writing(ResultStore, url, {}, overwrite=True):
+        pass
+    assert s3.contents() == before if denied == "all" else not coverblip_dist.info(url)["complete"]
+    s3.fault = lambda request: None
+    with writing(ResultStore, url, {}, overwrite=True) as writer:
+        writer.finish()
+    assert len(s3.contents()) == 1
 
 
 def test_workers_need_no_shared_disk(study, s3, processes, tmp_path_factory, tmp_path):

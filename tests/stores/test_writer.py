@@ -61,17 +61,37 @@ def test_other_inputs_are_refused_unless_they_may_overwrite(target, begin):
     assert list(contents(target.parent)) == ["a.zarr/zarr.json"]
 
 
-@pytest.mark.parametrize("name", ["a.zarr", "a.zarr/thesis.tex"])
-def test_a_users_file_survives_a_refusal_and_a_failed_overwrite(tmp_path, target, name):
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("name", ["a.zarr", "a.zarr/thesis.tex", "a.zarr/zarr.json"])
+def test_what_is_not_our_store_is_never_replaced(tmp_path, target, name, overwrite):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_bytes(b'{"zarr_format": 3}')
+    for spelling in (target, f"{target}/", f"{target}/x/..", target.as_uri(), f"local://{target}"):
+        with pytest.raises(InputError, match="not a coverblip store"):
+            run(spelling, overwrite=overwrite)
+    assert contents(tmp_path) == {name: b'{"zarr_format": 3}'}
+
+
+@pytest.mark.parametrize("name", ["a.zarr/notes", "a.zarr/raw/scan.h5", ".a.zarr.replaced/notes"])
+def test_a_users_file_in_our_store_stops_an_overwrite(tmp_path, target, name):
+    run(target)
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_bytes(b"mine")
-    with pytest.raises(InputError, match="not a coverblip store"):
-        run(target)
-    with pytest.raises(InputError, match="cut short"):
-        run(target, error=BAD, overwrite=True)
-    assert contents(tmp_path) == {name: b"mine"}
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match=r"would be lost|not a coverblip store"):
+        run(target, rank=2, overwrite=True)
+    assert run(target) is None
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("kind", ["scan", "dictionary", "result"])
+def test_a_store_is_replaced_even_if_damaged_or_littered(study, target, kind):
+    stores = {"scan": study.scans[1], "dictionary": study.dictionary, "result": study.results[1]}
+    shutil.copytree(stores[kind], target)
+    (target / "zarr.json").write_text("{")
+    (target / ".DS_Store").touch()
     run(target, overwrite=True)
-    assert list(contents(tmp_path)) == ["a.zarr/zarr.json"]
+    assert list(contents(target.parent)) == ["a.zarr/zarr.json"]
 
 
 def test_bad_input_leaves_nothing_new_but_keeps_earlier_work(target):

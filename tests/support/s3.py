@@ -1,15 +1,20 @@
 """moto's S3 server on loopback, with dummy credentials and failures on demand."""
 
+import io
 import logging
 import os
 import uuid
 from threading import Thread
 
+import numpy as np
+import pytest
 import s3fs
 from moto.server import create_backend_app
 from werkzeug.serving import make_server
 
-from coverblip_dist.stores.folder import REMOTE_OPTIONS
+from coverblip_dist import InputError, batch, export, import_scan
+from coverblip_dist.urls import REMOTE_OPTIONS
+from tests.support.study import ITERATIONS
 
 KEY, SECRET = "AKIADUMMYKEY", "dummy/secret+value"
 
@@ -80,3 +85,32 @@ class S3:
         start(f"{status} {code}", [("Content-Type", "application/xml")])
         # As on real servers, the reply quotes the access key.
         return [f"<Error><Code>{code}</Code><Message>{KEY}</Message></Error>".encode()]
+
+
+def assert_a_batch_runs_in(bucket, files, study):
+    """Raw files, a spec, its schedule and a table go in; stores, maps and a summary come out."""
+    for path in (*study.spec.parent.glob("*.csv"), study.spec):
+        files.put_file(str(path), f"{bucket}/spec/{path.name}")
+    for number in (1, 2):
+        files.put_file(str(study.raw[number]), f"{bucket}/raw/{number}.npz")
+    files.pipe_file(
+        f"{bucket}/lists/scans.csv", f"scan\n../raw/1.npz\n{bucket}/raw/2.npz\n".encode()
+    )
+    sources = f"{bucket}/lists/scans.csv", f"{bucket}/spec/{study.spec.name}", f"{bucket}/out"
+    results = batch(*sources, max_iterations=ITERATIONS)
+    assert files.cat_file(f"{bucket}/out/summary.csv").count(b"finished") == 2
+    for result in results.values():
+        study.assert_undisturbed(result)
+    assert batch(*sources, max_iterations=ITERATIONS) == results
+
+    for target in (f"{bucket}/maps.npz", f"{bucket}/maps"):
+        for _ in range(2):
+            assert export(results["1"], target) == target
+        with pytest.raises(InputError, match="--overwrite"):
+            export(study.dictionary, target)
+    export(results["2"], f"{bucket}/maps", overwrite=True)
+    assert any(name.endswith("T1map.nii.gz") for name in files.find(f"{bucket}/maps"))
+    exported = np.load(io.BytesIO(files.cat_file(f"{bucket}/maps.npz")))
+    np.testing.assert_array_equal(exported["t1_ms"], results["1"]["t1_ms"])
+    import_scan(f"{bucket}/raw/1.npz", f"{bucket}/out/1.zarr", overwrite=True)
+    assert "t1_ms" not in " ".join(files.find(f"{bucket}/out/1.zarr"))

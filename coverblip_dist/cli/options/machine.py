@@ -9,7 +9,7 @@ import click
 from coverblip_dist.runtime.cluster import Cluster
 
 overwrite_option = click.option(
-    "--overwrite", is_flag=True, help="Start afresh and replace whatever the target holds."
+    "--overwrite", is_flag=True, help="Start afresh, and replace what an earlier run wrote."
 )
 
 

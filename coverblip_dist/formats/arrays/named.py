@@ -21,6 +21,7 @@ from coverblip_dist.formats.arrays.lazy import LazyArray
 from coverblip_dist.formats.arrays.nifti import open_nifti
 from coverblip_dist.formats.arrays.numpy_files import open_npy, open_npz
 from coverblip_dist.formats.arrays.workspaces.variables import Variable, flattened
+from coverblip_dist.urls import is_url, local_file
 
 __all__ = [
     "ArrayFile",
@@ -63,8 +64,11 @@ class ArrayFile(dict[str, LazyArray]):
 
 
 def split_name(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """The file and the variable of `FILE:NAME`. A file whose own name has a colon wins."""
-    text = os.fspath(source)
+    """The file and the variable of `FILE:NAME`. A file whose own name has a colon wins.
+
+    For a URL, the file is a local copy.
+    """
+    text = os.fspath(local_file(source) if "://" in str(source) or is_url(source) else source)
     file, _, name = text.rpartition(":")
     if name and not os.path.exists(text) and os.path.isfile(file):
         return Path(file), name

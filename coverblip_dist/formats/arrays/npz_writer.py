@@ -4,7 +4,7 @@ import math
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import IO, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -45,10 +45,10 @@ def write_npz(path: Path, arrays: Mapping[str, Stream], comment: str = "") -> No
                 raise ValueError(f"{written} bytes do not make {name} of shape {array.shape}")
 
 
-def npz_comment(path: Path) -> str | None:
+def npz_comment(file: Path | IO[bytes]) -> str | None:
     """The comment of an intact .npz file; None for anything else."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(file) as archive:
             if archive.comment and archive.testzip() is None:
                 return archive.comment.decode()
     except (OSError, ValueError, RuntimeError, zipfile.BadZipFile):

@@ -62,7 +62,7 @@ class ScheduleFiles:
     def locate(self, reference: str | os.PathLike[str]) -> tuple[Path, str | None]:
         """The file, and the NAME of `FILE:NAME`."""
         text = os.path.expanduser(os.fspath(reference).strip())
-        path, name = split_name(self.folder / text)
+        path, name = split_name(text if "://" in text else self.folder / text)
         if not os.path.exists(path):  # a path typed on Windows
             path, name = split_name(self.folder / text.replace("\\", "/"))
         if not os.path.isfile(path):

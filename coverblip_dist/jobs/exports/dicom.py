@@ -11,6 +11,7 @@ from coverblip_dist.jobs.result import Result
 from coverblip_dist.stores.digests import digest
 from coverblip_dist.stores.exports import Part
 from coverblip_dist.stores.result import ResultStore
+from coverblip_dist.urls import local_file
 
 
 def dicom_part(store: ResultStore, like: Location | None) -> Part:
@@ -22,7 +23,9 @@ def dicom_part(store: ResultStore, like: Location | None) -> Part:
     from coverblip_dist.report.colours import choose_scale
 
     # A made-up position must not claim to lie in the scanner's frame of reference.
-    study = None if like is None else read_study(Path(like), store.geometry.affine is not None)
+    study = (
+        None if like is None else read_study(local_file(like), store.geometry.affine is not None)
+    )
     stamp = digest([store.identity, str(study)])
 
     def write(folder: Path) -> None:

@@ -1,7 +1,6 @@
 """Stores as other programs' files."""
 
 import logging
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -15,10 +14,12 @@ from coverblip_dist.jobs.exports.bart import write_basis, write_scan
 from coverblip_dist.jobs.exports.dicom import dicom_part
 from coverblip_dist.jobs.result import Result
 from coverblip_dist.stores.base import is_store
-from coverblip_dist.stores.exports import Part, export_path, place_npz, place_part
-from coverblip_dist.stores.folder import Location
+from coverblip_dist.stores.exports import Part, export_target, place_npz, place_part
+from coverblip_dist.stores.folder import Folder, Location
 from coverblip_dist.stores.kinds import open_store
+from coverblip_dist.stores.replacing import lies_in
 from coverblip_dist.stores.result import ResultStore
+from coverblip_dist.urls import local_file
 
 log = logging.getLogger(__name__)
 # Whoever types one of these expects a file of that type, not a folder of that name.
@@ -38,7 +39,7 @@ def export(
     like: Location | None = None,
     overwrite: bool = False,
 ) -> str:
-    """Write a store as files, and return the target's absolute path.
+    """Write a store as files, and return the target's absolute path or URL.
 
     A target that ends in `.npz` takes the arrays of any store. Any other target is a folder: a
     result becomes a BIDS derivative with an HTML report, a scan becomes BART files, and a
@@ -47,7 +48,7 @@ def export(
     Args:
         store: the path or URL of a finished store, a `Result`, or the source file of a scan
             or a dictionary, which is read with the default options.
-        target: a path on a disk.
+        target: a path or a URL.
         subject, session: BIDS labels for a result; the subject is "01" unless given. Results
             with different labels can share a folder.
         format: of a result in a folder: "nifti", the default, or "dicom".
@@ -55,12 +56,13 @@ def export(
             they name no one.
         overwrite: replace the file, or this export's files in the folder.
     """
-    path = export_path(target)
-    if path.suffix.lower() in OTHER_FILES:
-        cause = f"there is no export to a {path.suffix} file"
+    path = export_target(target)
+    suffix = Path(path.url).suffix.lower()
+    if suffix in OTHER_FILES:
+        cause = f"there is no export to a {suffix} file"
         remedy = "name a .npz file, or a folder for NIfTI or DICOM maps, the report or BART files"
         raise InputError(path, cause, remedy)
-    as_npz = path.suffix.lower() == ".npz"
+    as_npz = suffix == ".npz"
     if format not in (None, "nifti", "dicom"):
         raise InputError("--format", f"{format!r} is unknown", "give nifti or dicom")
     if like is not None and format != "dicom":
@@ -90,21 +92,21 @@ def export(
 
 
 @contextmanager
-def _opened(source: Location, target: Path, exact: bool) -> Iterator[Any]:
+def _opened(source: Location, target: Folder, exact: bool) -> Iterator[Any]:
     """A store, or one made for the occasion from a source file; `exact` forbids compression."""
-    if is_store(source) or not os.path.isfile(source):
+    if is_store(source) or not local_file(source).is_file():
         yield open_store(source)
         return
     from coverblip_dist.jobs.dictionary import dictionary
     from coverblip_dist.jobs.import_scan import import_scan
 
-    if target.exists() and target.samefile(source):
+    if lies_in(Folder.at(source), target) and target.is_file():
         raise InputError(target, "is the file to be exported", "choose another target")
     # Beside the target, since the system's temporary folder is often small.
-    beside = next(place for place in target.parents if place.is_dir())
+    beside = next(p for p in Path(target.url).parents if p.is_dir()) if target.local else None
     with TemporaryDirectory(prefix=".coverblip-", dir=beside) as folder:
         made = Path(folder, "source.zarr")
-        if _is_dictionary(Path(source)):
+        if _is_dictionary(local_file(source)):
             dictionary(source, made, rank="full" if exact else None)
         else:
             import_scan(source, made)
