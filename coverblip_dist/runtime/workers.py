@@ -49,7 +49,7 @@ class WorkersChanged(Exception):
 
 
 class WorkerPool(Pool):
-    """`members` has the identity of each worker by its address, as of the last `refresh`."""
+    """`members` are the addresses of the workers, as of the last `refresh`."""
 
     in_process = False
 
@@ -67,18 +67,21 @@ class WorkerPool(Pool):
 
     def refresh(self) -> None:
         workers = self.present()
-        self.members = {address: workers[address]["id"] for address in sorted(workers)}
+        self.members = sorted(workers)
         self.processes = max(1, len(workers))
         self.slots = max(1, sum(worker["nthreads"] for worker in workers.values()))
 
     def present(self) -> dict[str, dict[str, Any]]:
         """What the scheduler knows of the workers that are not leaving, by address."""
-        workers = self.client.scheduler_info(n_workers=-1).get("workers", {})
+        with self.reporting_a_lost_scheduler():
+            if self.client.status != "running":
+                raise CommClosedError
+            workers = self.client.scheduler_info(n_workers=-1)["workers"]
         return {key: w for key, w in workers.items() if not w["status"].startswith("clos")}
 
     def is_whole(self) -> bool:
         """Whether all `members` are still there."""
-        return self.members.items() <= {(key, w["id"]) for key, w in self.present().items()}
+        return self.present().keys() >= set(self.members)
 
     def _run(
         self, function: Callable[[Any], Any], items: list[Any], task_bytes: int, tick: Any
@@ -125,37 +128,51 @@ class WorkerPool(Pool):
         graph = {(run, index): (partial(task, item),) for index, item in items.items()}
         tied = None if places is None else [places[index] for index in items]
         try:
-            futures = self.submit(graph, tied)
-            try:
-                with nullcontext() if places is None else self.watching(futures):
-                    # Not `with_results`, which waits for ever once fetching a result has failed.
-                    for batch in as_completed(futures, loop=self.client.loop).batches():
-                        for future, outcome in zip(batch, self.client.gather(batch), strict=True):
-                            outcomes[future.key[1]] = outcome
-                            future.release()
-                            tick()
-            except BaseException:
-                if self.client.status == "running":
-                    self.client.cancel(futures)
-                raise
+            with (
+                self.submitted(graph, tied) as futures,
+                nullcontext() if places is None else self.watching(futures),
+            ):
+                # Not `with_results`, which waits for ever once fetching a result has failed.
+                for batch in as_completed(futures, loop=self.client.loop).batches():
+                    for future, outcome in zip(batch, self.client.gather(batch), strict=True):
+                        outcomes[future.key[1]] = outcome
+                        future.release()
+                        tick()
         except KilledWorker:
             raise _kept_dying(function) from None
-        except (CancelledError, CommClosedError, ClosedClientError):
-            raise RunError(f"The connection to the Dask scheduler was lost. {RESUME}") from None
         except DamagedError as error:
             self._require_shared(error.source)
             raise
 
-    def submit(self, graph: dict[Any, Any], places: Sequence[int] | None) -> list[Future]:
-        """One future for each task of `graph`, tied to the member at its place if it has one."""
-        annotations, addresses = {}, list(self.members)
+    @contextmanager
+    def submitted(
+        self, graph: dict[Any, Any], places: Sequence[int] | None
+    ) -> Iterator[list[Future]]:
+        """A future for each task of `graph`, tied to the member at its place if it has one."""
+        annotations, addresses = {}, self.members
         if places is not None:
             chosen = ([addresses[place % len(addresses)]] for place in places)
             tied = dict(zip(graph, chosen, strict=True))
             annotations = {"workers": tied.get, "allow_other_workers": False}
         layer = MaterializedLayer(graph, annotations=annotations)
         whole = HighLevelGraph({"tasks": layer}, {"tasks": set()})
-        return list(self.client.get(whole, list(graph), sync=False))
+        with self.reporting_a_lost_scheduler():
+            futures = list(self.client.get(whole, list(graph), sync=False))
+            try:
+                yield futures
+            except BaseException:
+                if self.client.status == "running":
+                    self.client.cancel(futures)
+                raise
+            for future in futures:
+                future.release()
+
+    @contextmanager
+    def reporting_a_lost_scheduler(self) -> Iterator[None]:
+        try:
+            yield
+        except (CancelledError, CommClosedError, ClosedClientError):
+            raise RunError(f"The connection to the Dask scheduler was lost. {RESUME}") from None
 
     @contextmanager
     def watching(self, futures: list[Future]) -> Iterator[None]:

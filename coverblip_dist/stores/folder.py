@@ -51,6 +51,17 @@ class Folder:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
+    def read_range(self, name: str, start: int, size: int) -> np.ndarray | None:
+        """Like `read`, for at most `size` bytes from `start` on."""
+        path = self.child(name).url
+        try:
+            if self.local:
+                return np.fromfile(path, np.uint8, size, offset=start)
+            with self._remote() as files:
+                return np.frombuffer(files.cat_file(path, start, start + size), np.uint8).copy()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
     def write(self, name: str, *pieces: Any) -> None:
         """Write bytes-like pieces as one file, which appears whole or not at all."""
         if not self.local:

@@ -1,8 +1,9 @@
 """Arrays that one stage of a run leaves for the next."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
+from math import prod
 from typing import Any, Self
 
 import google_crc32c
@@ -41,6 +42,10 @@ class Workspace:
         inner._held = self._held
         return inner
 
+    def cut_into(self, blocks: int) -> Self:
+        """The same, for names that end in one of this many blocks. It matters only on a team."""
+        return self
+
     def put(self, name: str, array: np.ndarray, durable: bool = False) -> None:
         """Keep an array. A durable one is there for a run that resumes this one."""
         if self._held is not None:
@@ -62,6 +67,30 @@ class Workspace:
         else:
             array = self._held[key] = self._read(name)
         return array if index is None else array[index]
+
+    def get_all(self, names: Sequence[str], index: Index = None) -> list[np.ndarray]:
+        return [self.get(name, index) for name in names]
+
+    def take(self, name: str) -> np.ndarray:
+        """Get an array that is held in this process, and forget it. It may be changed."""
+        assert self._held is not None
+        return self._held.pop(self.folder.child(name).url)
+
+    def put_rows(self, name: str, array: np.ndarray) -> None:
+        """Keep an array durably, with a checksum for each row, so that `get_row` can read one."""
+        checksums = [google_crc32c.value(row.reshape(-1).view(np.uint8)) for row in array]
+        self.note(f"{name}.rows", [array.dtype.str, array.shape, checksums])
+        self.put(name, array, durable=True)
+
+    def get_row(self, name: str, row: int) -> np.ndarray:
+        """`array[row : row + 1]`."""
+        dtype, (_, *shape), checksums = self.recall(f"{name}.rows", expected=True)
+        size = np.dtype(dtype).itemsize * prod(shape)
+        read = partial(self.folder.read_range, name, HEADER_BYTES + row * size, size)
+        raw = once_visible(self.folder.child(name), read)
+        if raw is None or len(raw) != size or google_crc32c.value(raw) != checksums[row]:
+            raise self._damage(name, raw)
+        return raw.view(dtype).reshape(1, *shape)
 
     def has(self, name: str) -> bool:
         file = self.folder.child(name)
@@ -102,14 +131,14 @@ class Workspace:
 
     def _decode(self, name: str, raw: np.ndarray | None) -> np.ndarray:
         if raw is None or len(raw) < HEADER_BYTES + 4 or not _intact(raw):
-            raise DamagedError(
-                self.folder.child(name),
-                f"this part of an unfinished run is {'missing' if raw is None else 'damaged'}",
-                "start afresh with --overwrite",
-            )
+            raise self._damage(name, raw)
         text = raw[:LONGEST_HEADER_BYTES].tobytes().decode("latin-1")
         (dtype, shape), length = json.JSONDecoder().raw_decode(text)
         return raw[_padded(length) : -4].view(np.lib.format.descr_to_dtype(dtype)).reshape(shape)
+
+    def _damage(self, name: str, raw: np.ndarray | None) -> DamagedError:
+        cause = f"this part of an unfinished run is {'missing' if raw is None else 'damaged'}"
+        return DamagedError(self.folder.child(name), cause, "start afresh with --overwrite")
 
 
 def _padded(length: int) -> int:

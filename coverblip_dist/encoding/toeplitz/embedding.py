@@ -156,6 +156,15 @@ class Toeplitz:
         """A packed image of zeros."""
         return zeros(self._strips, self.shape[1], components, self.shape[0])
 
+    @property
+    def axes(self) -> tuple[Axis, Axis, Axis]:
+        return self._axes
+
+    @property
+    def entries(self) -> np.ndarray:
+        """See `convolution._multiply`."""
+        return self._entries
+
     def pack(self, packed: np.ndarray, rows: slice, values: np.ndarray, first: int = 0) -> None:
         """Copy some rows of a field into a packed image, from its component `first` on."""
         values = np.ascontiguousarray(values, np.complex64)

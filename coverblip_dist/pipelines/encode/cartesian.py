@@ -154,7 +154,7 @@ class CartesianOperator:
         field = np.empty((*maps.shape[1:], problem.rank), np.complex64)
         meetings = {b: m for b in range(len(blocks)) if (m := cut.within(blocks.span(b), strip))}
         for block, (in_block, in_strip) in meetings.items():
-            field[in_strip] = workspace.get(f"{source}/{block}")[in_block]
+            field[in_strip] = workspace.get(f"{source}/{block}", in_block)
         total = np.empty_like(field)
         for run in spans(strip.stop - strip.start, cut.run):
             normal.apply(field[*before, run], maps[:, *before, run], total[*before, run])

@@ -4,10 +4,11 @@ A field is an image in the subspace. It lies in a Workspace as `name/block`, eac
 (*blocks.shape(block), component) complex64, and never passes through the driver.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -87,6 +88,22 @@ class Encoding:
             sums = pool.map(partial(_weight_sums, scan), parts, task_bytes=task_bytes)
             shared.put(WEIGHT_SUMS, np.concatenate(sums))
         self._operator.prepare(pool)
+
+    def for_team(self, pool: Pool, room_bytes: int) -> Self:
+        """The same model for one slice on a team like `pool`, once `prepare` has run.
+
+        The operator may take `room_bytes` of each process, for its tasks and its pieces.
+        """
+        spread = copy.copy(self)
+        if self._operator.kind == "Toeplitz" and len(self._problem.scan.matrix) == 3:
+            from coverblip_dist.pipelines.encode.slabs import SlabOperator
+
+            spread._operator = SlabOperator(self._problem, pool, room_bytes)
+        return spread
+
+    def team_bytes(self, pool: Pool) -> tuple[int, int]:
+        """For each process of a team: what `apply` holds in the workspace, and one task's peak."""
+        return self._operator.piece_bytes // pool.processes, self._operator.least_bytes
 
     def back_project(self, pool: Pool, slice_index: int, workspace: Workspace, name: str) -> float:
         """Write b = AᴴWy as the durable field `name`, and return yᴴWy."""

@@ -104,7 +104,8 @@ class ToeplitzOperator:
         shared, name = self._problem.shared, f"kernel/{segment}-{residue}"
         if not shared.has(name):
             pairs = (parts.get(f"{residue}/{pair}") for pair in range(self._toeplitz.pairs))
-            shared.put(name, self._toeplitz.join(pairs))
+            put = shared.put_rows if len(self._toeplitz.matrix) == 3 else shared.put  # see slabs.py
+            put(name, self._toeplitz.join(pairs))
         parts.drop(str(residue))
 
     def apply(
