@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from coverblip_dist.encoding.toeplitz import convolution
-from coverblip_dist.encoding.toeplitz.embedding import Toeplitz, zeros
+from coverblip_dist.encoding.toeplitz.embedding import Toeplitz
+from coverblip_dist.kernels.complex_vectors import zeros
 
 
 class Slabs:

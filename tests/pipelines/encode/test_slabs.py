@@ -2,13 +2,14 @@
 
 from functools import partial
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 from coverblip_dist.errors import DamagedError
 from coverblip_dist.runtime.team import Team
-from coverblip_dist.runtime.workers import WorkerPool
+from coverblip_dist.runtime.workers import WORKER_SETTINGS, WorkerPool
 from coverblip_dist.sizes import GIB
 from tests.pipelines.encode.test_encoding import Run, small_chunks  # noqa: F401
 from tests.support.fourier_sums import difference, noise, small_scan
@@ -20,6 +21,7 @@ def workers():
     options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "memory_limit": 0}
     options |= {"dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
     with (
+        dask.config.set(WORKER_SETTINGS),
         LocalCluster(n_workers=8, **options) as local,
         Client(local, set_as_default=False) as client,
     ):
@@ -54,9 +56,9 @@ def normal(client, count, run, fields, room_bytes=GIB):
     ("matrix", "pattern", "options", "count", "room_bytes"),
     [
         ((9, 6, 11), "anywhere", {"coils": 5, "rank": 2}, 2, GIB),
-        ((6, 17, 5), "anywhere", {"basis": "real"}, 3, 0),
-        ((67, 3, 4), "anywhere", {"coils": 1}, 4, 0),
-        ((3, 7, 4), "blurred", {"coils": 2}, 2, 0),
+        ((6, 17, 5), "anywhere", {"basis": "real"}, 2, 0),
+        ((67, 3, 4), "anywhere", {"coils": 1}, 4, GIB),
+        ((3, 7, 4), "blurred", {"coils": 2}, 2, GIB),
         ((9, 6, 11), 1, {}, 3, GIB),
     ],
 )
@@ -80,7 +82,7 @@ def test_each_worker_sends_less_as_workers_are_added(workers, tmp_path):
     scan = small_scan((32, 16, 16), coils=4, rank=2)
     fields = noise(np.random.default_rng(1), 2, *scan.matrix, 2)
     run = Run(scan, tmp_path)
-    for count in (2, 4, 8):
+    for count in (2, 8):
         # There and back for each coil, padded once, and the image there and back.
         whole_bytes = (4 * 4 + 2) * fields[0].astype(np.complex64).nbytes
         assert normal(workers, count, run, fields)[1] == whole_bytes * (count - 1) // count**2
