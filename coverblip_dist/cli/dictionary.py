@@ -20,6 +20,11 @@ from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
     "[default: 0.99999, in at most 200 components]",
 )
 @click.option("--basis", metavar="FILE", help="Use this (frame, component) basis.")
+@click.option(
+    "--conjugate-basis/--no-conjugate-basis",
+    default=None,
+    help="Whether the basis is MATLAB's V, with coefficients = fingerprints * V.",
+)
 @fingerprint_options
 @click.option("--dry-run", is_flag=True, help="Show atoms, size and time, and write nothing.")
 @cluster_options

@@ -13,7 +13,7 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import file_kind, source_files, split_name
 from coverblip_dist.formats.dictionaries.fingerprints import open_fingerprints, read_basis
 from coverblip_dist.pipelines.dictionary.build import build, is_planned, save_plan
-from coverblip_dist.pipelines.dictionary.plan import GivenBasis, Plan, make_plan
+from coverblip_dist.pipelines.dictionary.plan import BASIS_CONVENTIONS, GivenBasis, Plan, make_plan
 from coverblip_dist.pipelines.dictionary.sources import BLOCK_BYTES, Imported, Simulated, Source
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
@@ -35,6 +35,7 @@ def dictionary(
     rank: Rank = None,
     energy: float | None = None,
     basis: Any = None,
+    conjugate_basis: bool | None = None,
     parameters: Mapping[str, Any] | None = None,
     select: str | None = None,
     cluster: Cluster | None = None,
@@ -50,14 +51,16 @@ def dictionary(
         energy: instead, the share of the atoms' energy to keep. Without either, 0.99999 is
             kept, in at most 200 components.
         basis: another program's (frame, component) basis, as a file or an array.
+        conjugate_basis: True for MATLAB's convention, in which coefficients = fingerprints * V;
+            False for ours, time series = basis @ coefficients.
         parameters: for fingerprints whose file does not name them: by name, in the order of
             the axes, an array, a range such as "200:10:300", "VARIABLE" or "TABLE[COLUMN]".
         select: the part of the array of fingerprints to use, such as ":,:,:,2".
         cluster: where to run.
-        overwrite: replace whatever the target holds.
+        overwrite: replace the store that the target holds.
     """
     with (
-        _requested(source, rank, energy, basis, parameters, select) as request,
+        _requested(source, rank, energy, basis, parameters, select, conjugate_basis) as request,
         writing(DictionaryStore, target, request.recipe, overwrite, request.files) as writer,
     ):
         if not writer.finished:
@@ -120,8 +123,8 @@ def open_atoms(
 ) -> Iterator[OpenAtoms]:
     """Open a spec or a file of fingerprints."""
     if is_store(source):
-        remedy = "give a .toml spec or a file of fingerprints on this machine"
-        raise InputError(Folder.at(source), "is a store or a URL", remedy)
+        remedy = "give a .toml spec or a file of fingerprints"
+        raise InputError(Folder.at(source), "is a store", remedy)
     is_path = isinstance(source, str | os.PathLike)
     path, variable = split_name(source) if is_path else (None, None)
     is_mapped_spec = isinstance(source, Mapping) and ("sequence" in source or "grid" in source)
@@ -175,6 +178,8 @@ class _Request:
         for note in self.atoms.notes:
             log.info("%s: %s", self.atoms.source.label, note)
         require_table(self.atoms.source, pool)
+        if self.basis is not None and isinstance(self.atoms.source, Imported):
+            _check_convention(self.atoms.source, self.basis)
         return make_plan(self.atoms.source, target, pool, self.rank, self.energy, self.basis)
 
     def make(self, writer: Writer[DictionaryStore], pool: Pool) -> None:
@@ -197,7 +202,10 @@ def _requested(
     basis: Any = None,
     parameters: Mapping[str, Any] | None = None,
     select: str | None = None,
+    conjugate_basis: bool | None = None,
 ) -> Iterator[_Request]:
+    if conjugate_basis and basis is None:
+        raise InputError("--conjugate-basis", "there is no basis", "give --basis too")
     if energy is not None and (rank is not None or basis is not None):
         raise InputError("--energy", "chooses the rank of a new basis", "drop --rank and --basis")
     if energy is not None and not 0 < energy < 1:
@@ -208,7 +216,7 @@ def _requested(
         raise InputError("--rank", f"{rank!r} is not a rank", "give a number from 1, or full")
     with ExitStack() as stack:
         atoms = stack.enter_context(open_atoms(source, parameters, select))
-        given = None if basis is None else _basis_for(atoms, basis)
+        given = None if basis is None else _basis_for(atoms, basis, conjugate_basis)
         label, most, what = atoms.source.label, atoms.source.frames, "frames"
         if given is not None:
             label, most, what = given.label, given.values.shape[1], "components"
@@ -220,8 +228,10 @@ def _requested(
         yield _Request(atoms, rank, None if energy is None else float(energy), given, files)
 
 
-def _basis_for(atoms: OpenAtoms, basis: Any) -> GivenBasis:
-    given, source = GivenBasis(*read_basis(basis)), atoms.source
+def _basis_for(atoms: OpenAtoms, basis: Any, conjugate: bool | None) -> GivenBasis:
+    (values, label), source = read_basis(basis), atoms.source
+    in_doubt = conjugate is None and bool(abs(values.imag).max() > 1e-4)
+    given = GivenBasis(values.conj() if conjugate else values, label, in_doubt)
     frames, components = given.values.shape
     if isinstance(source, Imported) and source.frames == components != frames:
         source.compressed_by = given.values
@@ -230,3 +240,13 @@ def _basis_for(atoms: OpenAtoms, basis: Any) -> GivenBasis:
         cause = f"the basis has {frames} frames and the dictionary {source.frames}"
         raise InputError(given.label, cause, "give the basis of this sequence")
     return given
+
+
+def _check_convention(source: Imported, basis: GivenBasis) -> None:
+    """Coefficients cannot show whether a complex basis or its conjugate expands them."""
+    if source.compressed_by is None or not basis.in_doubt:
+        return
+    cause = "this basis is complex, and the dictionary's coefficients do not show its convention"
+    if source.file.is_matlab:
+        raise InputError(basis.label, cause, BASIS_CONVENTIONS)
+    log.warning("%s: %s. It was not conjugated. %s", basis.label, cause, BASIS_CONVENTIONS)

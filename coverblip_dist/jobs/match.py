@@ -77,7 +77,7 @@ def match(
         tissues: a table of `name`, the dictionary's parameters and optionally `pd`. Each row
             adds a map `fraction_NAME`.
         cluster: where to run.
-        overwrite: replace whatever `target` holds.
+        overwrite: replace the store that `target` holds.
     """
     started = time.perf_counter()
     settings = _settings(epsilon, method, pd, rank, refine)

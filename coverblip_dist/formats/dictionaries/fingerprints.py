@@ -46,6 +46,7 @@ class FingerprintFile:
     parameters: dict[str, np.ndarray]
     notes: list[str]
     loaded_bytes: int = 0
+    is_matlab: bool = False
 
     @property
     def count(self) -> int:
@@ -111,7 +112,9 @@ def open_fingerprints(
         loaded_bytes = (
             8 * whole.size * any(file_kind(path) in ("mat", "octave") for path in arrays.files)
         )
-        yield FingerprintFile(array, checked(values, arrays.source, notes), notes, loaded_bytes)
+        yield FingerprintFile(
+            array, checked(values, arrays.source, notes), notes, loaded_bytes, arrays.kind == "mat"
+        )
 
 
 def read_basis(source: Any) -> tuple[np.ndarray, str]:

@@ -1,5 +1,6 @@
 """Before a dictionary is built: its basis, its shards, and what it will cost."""
 
+import logging
 import math
 import time
 from dataclasses import dataclass
@@ -29,6 +30,11 @@ _CHECKING_SHARE = 1 / 6  # of the sample
 _LEAST_LEVELS = 3  # on each side of a cut where possible, which refinement needs
 _FILL = 0.93  # cuts follow a sample, so aim a little below the limit
 _TREE_SECONDS = (1.5e-6, 2e-8)  # to build and write a shard: per atom, and per stored number
+log = logging.getLogger(__name__)
+BASIS_CONVENTIONS = (
+    "If coefficients = fingerprints * V, as is usual in MATLAB, set --conjugate-basis. "
+    "If time series = basis @ coefficients, set --no-conjugate-basis."
+)
 
 
 class GivenBasis(NamedTuple):
@@ -36,6 +42,7 @@ class GivenBasis(NamedTuple):
 
     values: np.ndarray
     label: str
+    in_doubt: bool = False  # it is complex, and the user has not stated its convention
 
 
 @dataclass
@@ -219,7 +226,14 @@ def _given(basis: GivenBasis, unit: np.ndarray, rank: int | str | None) -> Compr
         raise InputError(
             basis.label,
             f"this basis loses {lost:.2g} of the atoms' energy, and its complex conjugate far less",
-            "conjugate it, so that time series = basis @ coefficients",
+            BASIS_CONVENTIONS,
+        )
+    if basis.in_doubt and conjugated.loss(unit).mean < 4 * lost + 1e-4:
+        log.warning(
+            "%s: this basis and its complex conjugate fit the atoms alike, but only one fits "
+            "coefficient images. It was not conjugated. %s",
+            basis.label,
+            BASIS_CONVENTIONS,
         )
     if lost > 0.9:
         cause = f"this basis loses {lost:.0%} of the atoms' energy"

@@ -130,6 +130,24 @@ def test_a_foreign_basis_is_kept_so_that_its_coefficient_images_match(tmp_path, 
 BASIS = leading_basis(ATOMS, 12)
 
 
+def test_coefficients_in_matlabs_convention(tmp_path):
+    file = save(tmp_path / "d.mat", {"D": ATOMS @ BASIS.conj(), **COLUMNS})
+    with pytest.raises(InputError, match="--conjugate-basis"):
+        dictionary(f"{file}:D", tmp_path / "d.zarr", basis=BASIS.conj())
+    made = dictionary(f"{file}:D", tmp_path / "d.zarr", basis=BASIS.conj(), conjugate_basis=True)
+    maps = match(ATOMS[:35].T.reshape(FRAMES, 5, 7), made, tmp_path / "maps.zarr")
+    for name, values in COLUMNS.items():
+        np.testing.assert_array_equal(maps[name].ravel(), values[:35])
+
+
+def test_a_basis_that_fits_either_way_is_told(tmp_path, caplog):
+    columns = grid(t1_ms=T1, t2_ms=T2)
+    atoms = bssfp(**columns)
+    basis = leading_basis(atoms, 5) * np.exp(1j * np.arange(5))
+    dictionary({"fingerprints": atoms, **columns}, tmp_path / "d.zarr", basis=basis)
+    assert "--conjugate-basis" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
