@@ -1,11 +1,13 @@
 """Dictionaries larger than memory: build time, peak memory, accuracy and search cost by size.
 
-    python -m benchmarks.dictionary_size            # 100k, 1M and 10M atoms
-    python -m benchmarks.dictionary_size 100M       # needs 20 GB of disk
+    python -m benchmarks.dictionary_size                      # 100k, 1M and 10M atoms
+    python -m benchmarks.dictionary_size 10M --reconstruct    # a scan too, in and out of memory
+    python -m benchmarks.dictionary_size 100M --reconstruct   # needs 20 GB of disk
+    python -m benchmarks.dictionary_size 1G                   # at rank 4; needs 65 GB
 
 All are balanced SSFP with complex atoms at rank 20, built and searched by two worker processes.
-Each store is deleted once it has been measured. Every search reads the whole store again, so
-the largest size is searched only once.
+Each store is deleted once it has been measured. Voxels from all over the grid want every shard, so
+the two largest sizes are searched only once.
 """
 
 import argparse
@@ -16,9 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import Run, coverblip, output, table
+from benchmarks.harness import Run, coverblip, output, score, table
 from coverblip_dist import Result, info
 from coverblip_dist.formats.sequences.spec import Spec, read_spec
+from coverblip_dist.signals.phantoms import draw_phantom
 from coverblip_dist.sizes import MIB, parse_size
 
 FRAMES, RANK, VOXELS = 200, 20, 4096
@@ -31,7 +34,10 @@ SIZES = {  # the values on each axis, and the memory limit
     "1M": ((108, 108, 86), "1GiB"),
     "10M": ((232, 232, 186), "1GiB"),
     "100M": ((170, 170, 139, 25), "4GiB"),
+    "1G": ((300, 300, 247, 45), "4GiB"),
 }
+LARGEST = ("100M", "1G")
+MATRIX = (128, 128)
 
 
 class Measured(NamedTuple):
@@ -81,12 +87,38 @@ def build(size: str) -> tuple[Spec, Run]:
     folder = output(f"dictionary_size/{size}")
     spec = write_spec(folder / "spec.toml", SIZES[size][0])
     paths = folder / "spec.toml", folder / "dictionary.zarr"
-    run = coverblip("dictionary", *paths, "--rank", RANK, *cluster_options(size))
+    rank = 4 if size == "1G" else RANK
+    run = coverblip("dictionary", *paths, "--rank", rank, *cluster_options(size))
     print(f"{size}: built in {run.seconds:.0f} s", flush=True)
     return spec, run
 
 
-def measure(size: str) -> Measured:
+def reconstruct(size: str, spec: Spec) -> None:
+    """A spiral scan of the drawn brain, with its tissues held within the grid and smooth fields."""
+    folder = output(f"dictionary_size/{size}")
+    maps, (x, y) = draw_phantom("brain", MATRIX), np.indices(MATRIX) / 64 - 1
+    fields = {"b0_hz": 25 + 8 * x * (1 - y), "b1": 1.1 - 0.12 * (x**2 + y**2)}
+    for name in spec.grid.names:
+        low, high = RANGES[name]
+        maps[name] = np.clip((maps | fields)[name], 1.05 * low, 0.95 * high)
+    np.savez(folder / "phantom.npz", **maps)
+    phantom = "--phantom", folder / "phantom.npz", "--overwrite"
+    coverblip("simulate", folder / "spec.toml", folder / "scan", *phantom)
+    machines = {f"2 workers of {SIZES[size][1]}": cluster_options(size)}
+    if size not in LARGEST:
+        machines["2 threads, all in memory"] = "--threads-per-worker", 2, "--overwrite"
+    stores = folder / "scan/scan.zarr", folder / "dictionary.zarr", folder / "maps.zarr"
+    rows = []
+    for label, options in machines.items():
+        run = coverblip("reconstruct", *stores, "--rank", RANK, *options)
+        errors = score(folder / "scan/truth.npz", stores[-1])
+        costs = run.seconds, info(stores[-1])["projections"], run.peak_bytes // MIB
+        rows.append([label, *costs, errors["t1_ms"], errors["t2_ms"]])
+    header = ["Machines", "s", "Projections", "Largest process, MiB", "T1 %", "T2 %"]
+    table(f"dictionary_reconstruct_{size}", header, rows)
+
+
+def measure(size: str, with_scan: bool) -> Measured:
     folder, cluster = output(f"dictionary_size/{size}"), cluster_options(size)
     store, result = folder / "dictionary.zarr", folder / "result.zarr"
     spec, built = build(size)
@@ -108,7 +140,9 @@ def measure(size: str) -> Measured:
     try:
         both = np.concatenate([on_grid, anywhere])
         within += percent_within(search(both), both).reshape(2, -1).mean(axis=1).tolist()
-        if size != "100M":
+        if with_scan:
+            reconstruct(size, spec)
+        if size not in LARGEST:
             within.append(float(percent_within(search(anywhere, "--refine"), anywhere).mean()))
             for noise_db in (math.inf, NOISE_DB):
                 maps = search(anywhere, "--epsilon", 0.4, noise_db=noise_db)
@@ -163,11 +197,13 @@ def report_growth(runs: dict[str, Measured], start_seconds: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sizes", nargs="*", metavar="|".join(SIZES))
-    sizes = parser.parse_args().sizes or ["100k", "1M", "10M"]
+    parser.add_argument("--reconstruct", action="store_true", help="reconstruct a scan too")
+    arguments = parser.parse_args()
+    sizes = arguments.sizes or ["100k", "1M", "10M"]
     if unknown := set(sizes) - set(SIZES):
         parser.error(f"no size {', '.join(unknown)}")
     start_seconds = min(build("1k")[1].seconds for _ in range(2))  # the first also compiles
-    runs = {size: measure(size) for size in sizes}
+    runs = {size: measure(size, arguments.reconstruct) for size in sizes}
     report_sizes(runs)
     if len(growing := {size: run for size, run in runs.items() if run.evaluations}) > 1:
         report_growth(growing, start_seconds)
