@@ -57,7 +57,7 @@ class Folder:
         try:
             if self.local:
                 return np.fromfile(path, np.uint8, size, offset=start)
-            with self._remote() as files:
+            with file_system(self.url) as files:
                 return np.frombuffer(files.cat_file(path, start, start + size), np.uint8).copy()
         except (FileNotFoundError, NotADirectoryError):
             return None
