@@ -9,7 +9,8 @@ import numpy as np
 
 from coverblip_dist.encoding.cartesian import CartesianNormal, find_pattern
 from coverblip_dist.encoding.fourier import is_cartesian
-from coverblip_dist.encoding.nufft.gridding import MOST_CHANNELS, Gridding
+from coverblip_dist.encoding.nufft.gridding import Gridding
+from coverblip_dist.encoding.nufft.spreading import MOST_CHANNELS
 from coverblip_dist.encoding.operator import Operator
 from coverblip_dist.encoding.sampling import (
     AnySampling,

@@ -30,15 +30,20 @@ def test_the_transform_and_its_adjoint_are_the_documented_sums(matrix, on_grid):
 
 
 @seeded
-@given(matrix=matrices, channels=st.integers(1, 8), density=st.sampled_from([0.5, 2, 9]))
-def test_gridding_is_the_same_transform_for_each_channel(matrix, channels, density):
+@given(
+    matrix=matrices,
+    channels=st.integers(1, 8),
+    density=st.sampled_from([0.5, 2, 9]),
+    repeats=st.sampled_from([1, 7]),
+)
+def test_gridding_is_the_same_transform_for_each_channel(matrix, channels, density, repeats):
     random = np.random.default_rng(matrix)
     plan = Gridding(matrix, density * np.prod(matrix))
     points = (random.uniform(-0.7, 0.7, (3, 50, len(matrix))) * matrix).astype(np.float32)
     points[0, :4] = np.outer([0, 0.5, -0.5, 3], matrix)  # on cells, on the edges, and far beyond
-    shot_of_frame = np.array([0, 2, 1, 0, 2])
-    kspace, factors = noise(random, 5, 50), noise(random, 5, channels)
-    factors[2] = 0  # a shot with nothing to do
+    shot_of_frame = np.tile([0, 2, 1, 0, 2], repeats)
+    kspace, factors = noise(random, 5 * repeats, 50), noise(random, 5 * repeats, channels)
+    factors[2::5] = 0  # a shot with nothing to do
     images, coil_map = noise(random, *matrix, channels), noise(random, *matrix)
     rows, located = (
         fourier_matrix(matrix, points)[shot_of_frame],

@@ -10,10 +10,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from coverblip_dist.encoding.nufft import spreading
-from coverblip_dist.kernels.complex_vectors import zeros
-from coverblip_dist.kernels.vectors import WIDTH
+from coverblip_dist.encoding.nufft.spreading import MOST_CHANNELS
+from coverblip_dist.kernels.vectors import WIDTH, aligned_zeros
 
-MOST_CHANNELS = 8  # more share next to nothing further, and cost memory
 ORDER_BYTES = 8  # per point, while `Points` sorts them
 TABLE_STEPS = 256
 PIECE_BYTES = 2**19  # of the grid, transformed at once: it should stay in the cache
@@ -32,13 +31,15 @@ class Gridding:
         density = point_count / math.prod(matrix)
         factor, self._width = (2.0, 5) if density > 6 else (1.5, 6) if density > 1 else (1.25, 7)
         self._cells = tuple(_fast_size(max(factor * size, self._width)) for size in matrix)
+        # With a margin that spares the kernel from wrapping, and keeps the lines aligned.
+        self._line_cells = -(-(self._cells[-1] + self._width - 1) // 4) * 4
         # Beatty, Nishimura and Pauly, IEEE TMI 2005.
         self._beta = math.pi * math.sqrt((self._width * (1 - 0.5 / factor)) ** 2 - 0.8)
 
     def grid_bytes(self, channels: int) -> int:
         """The memory of a `Grid`, with what its transforms hold in passing."""
         plane = math.prod(self._cells[1:]) if len(self._cells) == 3 else 0
-        cells = math.prod(self._cells[:-1]) * (self._cells[-1] + self._width)
+        cells = math.prod(self._cells[:-1]) * self._line_cells
         return 8 * channels * (cells + 3 * plane) + 4 * PIECE_BYTES
 
     def channels_within(self, memory_bytes: int) -> int:
@@ -49,8 +50,11 @@ class Gridding:
         """For points in cycles per `span` voxels."""
         across = np.linspace(0, 1, TABLE_STEPS + 1)[:, None]
         table = self._window(np.arange(self._width) + 1 - self._width / 2 - across)
+        table = np.pad(table, [(0, 0), (0, WIDTH - self._width)]).astype(np.float32)
         cells = np.array((1, *self._cells)[-3:], np.intp)
-        return spreading.Layout(cells, np.divide(self._cells, span), table.astype(np.float32))
+        return spreading.Layout(
+            cells, np.divide(self._cells, span), table, self._width, self._line_cells
+        )
 
     def correction(self, axis: int) -> np.ndarray:
         """(voxel,) what undoes the window along one axis, with that axis's share of 1 / sqrt(n)."""
@@ -95,9 +99,21 @@ class Points:
         frames = np.flatnonzero(factors.any(axis=1))  # at full rank, these are few
         frames = frames[np.argsort(self._shot_of_frame[frames], kind="stable")]
         bounds = np.searchsorted(self._shot_of_frame[frames], np.arange(self._shots + 1))
+        frames, bounds = frames.astype(np.uintp), bounds.astype(np.uintp)  # quicker as indices
         factors = np.array(factors, np.complex64, order="C")
-        where = self._layout, self._points, self._order
-        spreading.exchange(grid, *where, kspace, frames, bounds, factors, to_grid)
+        where, channels = (self._layout, self._points, self._order), factors.shape[1]
+        if len(frames) < max(2, channels) * self._shots:
+            spreading.exchange(grid, *where, kspace, frames, bounds, factors, to_grid)
+            return
+        # Where many frames repeat each shot, matrix products combine them far sooner.
+        shots = np.split(frames, bounds[1:-1].tolist())
+        pooled = np.zeros((self._shots, self.shape[1], channels), np.complex64)
+        for values, own in zip(pooled, shots, strict=True) if to_grid else ():
+            np.matmul(kspace[own].T, factors[own], out=values)
+        rows = pooled.reshape(self._shots, -1)
+        spreading.exchange(grid, *where, rows, frames[:0], bounds, factors, to_grid)
+        for values, own in () if to_grid else zip(pooled, shots, strict=True):
+            kspace[own] += factors[own] @ values.T
 
 
 class Grid:
@@ -105,11 +121,14 @@ class Grid:
 
     def __init__(self, gridding: Gridding, channels: int) -> None:
         self._gridding, self._cells = gridding, gridding._cells
-        shape = (*self._cells[:-1], self._cells[-1] + gridding._width - 1, channels)
+        if not 0 < channels <= MOST_CHANNELS:
+            raise ValueError(f"a grid has 1 to {MOST_CHANNELS} channels, not {channels}")
+        shape = (*self._cells[:-1], gridding._line_cells, channels)
         floats = 2 * math.prod(shape)
-        self._floats = zeros(floats // (2 * WIDTH) + 2).reshape(-1)  # aligned, and a run to spare
+        self._floats = aligned_zeros(floats + WIDTH)
         cells = self._floats[:floats].view(np.complex64).reshape(shape)
-        self._grid, self._margin = np.split(cells, [self._cells[-1]], axis=-2)
+        ends = [self._cells[-1], self._cells[-1] + gridding._width - 1]
+        self._grid, self._margin, _ = np.split(cells, ends, axis=-2)
 
     def add(self, points: Points, kspace: np.ndarray, factors: np.ndarray) -> None:
         """Spread `kspace` (frame, sample), times `factors` (frame, channel) in each channel."""

@@ -11,7 +11,7 @@ from coverblip_dist.encoding.terms.off_resonance import phase_factor
 from coverblip_dist.encoding.toeplitz.embedding import Toeplitz
 from coverblip_dist.kernels.complex_vectors import zeros
 from coverblip_dist.kernels.vectors import WIDTH
-from coverblip_dist.pipelines.encode.shared import EncodingProblem, split, split_within, sum_pieces
+from coverblip_dist.pipelines.encode.shared import EncodingProblem, split, sum_pieces
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.scan import spans
 from coverblip_dist.stores.workspace import Workspace
@@ -48,8 +48,9 @@ class ToeplitzOperator:
         self._keep_kernel = maps_bytes + self.kernel_bytes <= spare_bytes // 2
 
         self._gridding = Gridding(toeplitz.padded, scan.shots * scan.samples)
-        channels = self._gridding.channels_within(problem.memory_bytes // 3)
-        self._channels = min(channels, -(-toeplitz.pairs // problem.tasks))
+        self._channels = min(
+            toeplitz.pairs, self._gridding.channels_within(problem.memory_bytes // 3)
+        )
         shots = problem.largest(scan.shots, self._spread_bytes)
         self._shots = -(-scan.shots // -(-scan.shots // shots))
         self._join_bytes = toeplitz.share_bytes + 6 * toeplitz.share_bytes // toeplitz.pairs
@@ -82,7 +83,9 @@ class ToeplitzOperator:
             return
         parts = shared.child(f"pairs-{segment}")
         pairs = [pair for pair in range(toeplitz.pairs) if not parts.has(f"done/{pair}")]
-        runs = [pairs[part] for part in split_within(len(pairs), self._channels)] if pairs else []
+        # Pairs in one task share the work on each sample, so every slot gets as few tasks as fit.
+        rounds = -(-len(pairs) // (self._channels * pool.slots))
+        runs = [pairs[part] for part in split(len(pairs), rounds * pool.slots)] if pairs else []
         label = "Making the Toeplitz kernel"
         spread, join = partial(self._spread, parts, segment), partial(self._join, parts, segment)
         pool.map(spread, runs, label=label, task_bytes=self._spread_bytes(self._shots))

@@ -21,6 +21,7 @@ from coverblip_dist.stores.workspace import Workspace
 
 POOR_FIT = 0.1  # of the coil images' energy left unexplained
 MOST_SAMPLES = 1_500_000  # of the centre; more would add nothing to maps this smooth
+IMAGE_TOLERANCE = 1e-2  # of the NUFFT, whose error is mostly a factor that all coils share
 GIVE_MAPS = "give measured maps with --coil-maps"
 
 
@@ -154,7 +155,7 @@ def _image(scan: ScanStore, workspace: Workspace, radius: int, task: tuple[int, 
             pooled[:, runs[frame]] += course[frame] * kspace.take(samples[runs[frame]], axis=1)
     pooled *= workspace.get(f"pooling/{slice_index}")
     small = sensitivities.small_matrix(scan.matrix, radius)
-    images = Fourier(small, workspace.get("centre/points")).adjoint(pooled)
+    images = Fourier(small, workspace.get("centre/points"), IMAGE_TOLERANCE).adjoint(pooled)
     workspace.put(f"images/{slice_index}-{coils.start}", images)
 
 

@@ -195,6 +195,7 @@ def test_workers_agree_with_one_thread(tmp_path):
 
 
 def test_an_interrupted_kernel_is_finished_not_begun_again(tmp_path, monkeypatch):
+    use(monkeypatch, ToeplitzOperator)
     scan, made = small_scan((9, 6, 11)), []
     store, spread = scan.store(tmp_path / "scan.zarr"), ToeplitzOperator._spread
 
@@ -207,7 +208,7 @@ def test_an_interrupted_kernel_is_finished_not_begun_again(tmp_path, monkeypatch
 
     monkeypatch.setattr(ToeplitzOperator, "_spread", fails_once)
     with pytest.raises(KeyboardInterrupt):
-        Run(scan, tmp_path, store=store)
+        Run(scan, tmp_path, 1, store=store)
     assert_matches_fourier_sums(Run(scan, tmp_path, store=store), scan)
     assert made == [0, 1, 2, None, 3, 4]
 
