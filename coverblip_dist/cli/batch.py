@@ -5,9 +5,11 @@ from typing import Any
 import click
 
 from coverblip_dist.cli.import_scan import import_options
+from coverblip_dist.cli.options.declared import flags_of
 from coverblip_dist.cli.options.fields import field_options
 from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 from coverblip_dist.cli.reconstruct import solver_options
+from coverblip_dist.pipelines.dictionary.options import PulseOptions
 
 
 @click.command("batch", short_help="Reconstruct every scan in a table.")
@@ -15,6 +17,7 @@ from coverblip_dist.cli.reconstruct import solver_options
 @click.argument("dictionary", metavar="DICT.zarr")
 @click.argument("folder")
 @solver_options
+@flags_of(PulseOptions)
 @field_options
 @cluster_options
 @overwrite_option

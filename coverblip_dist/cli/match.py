@@ -4,8 +4,10 @@ from typing import Any
 
 import click
 
+from coverblip_dist.cli.options.declared import flags_of
 from coverblip_dist.cli.options.fields import field_options, tissues_option
 from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
+from coverblip_dist.pipelines.dictionary.options import PulseOptions
 
 
 @click.command("match", short_help="Match images that were reconstructed elsewhere.")
@@ -41,6 +43,7 @@ from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
     help="Find values between the grid's points.",
 )
 @click.option("--axes", metavar="NAMES", help="The images' axes in order, such as x,y,slice,frame.")
+@flags_of(PulseOptions)
 @field_options
 @tissues_option
 @cluster_options

@@ -6,8 +6,10 @@ from typing import Any
 import click
 
 from coverblip_dist.cli.import_scan import import_options
+from coverblip_dist.cli.options.declared import flags_of
 from coverblip_dist.cli.options.fields import field_options
 from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
+from coverblip_dist.pipelines.dictionary.options import PulseOptions
 from coverblip_dist.sizes import format_size
 from coverblip_dist.solver.settings import MOST_ITERATIONS, PRIORS, SEARCH_OF_METHOD
 
@@ -68,6 +70,7 @@ def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
 @click.argument("dictionary", metavar="DICT.zarr")
 @click.argument("target", metavar="RESULT.zarr")
 @solver_options
+@flags_of(PulseOptions)
 @field_options
 @click.option("--dry-run", is_flag=True, help="Print the plan for memory and tasks, and stop.")
 @cluster_options

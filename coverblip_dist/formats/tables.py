@@ -106,19 +106,19 @@ def _unclear(cell: str, least_whole: float | None) -> bool:
     return cell.endswith("0") or abs(float(cell)) < least_whole / 2
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
     """A file's text with plain line ends. Bytes that are not Unicode are read as Windows-1252."""
     try:
         with local_file(path).open("rb") as stream:
-            raw = stream.read(MAX_TEXT_BYTES + 1)
+            raw = stream.read(most_bytes + 1)
     except InputError:
         raise
     except (OSError, ValueError) as error:
         missing = isinstance(error, FileNotFoundError)
         cause = "there is no such file" if missing else getattr(error, "strerror", str(error))
         raise InputError(path, cause, "give the path of a readable file") from None
-    if len(raw) > MAX_TEXT_BYTES:
-        cause = f"it is larger than {format_size(MAX_TEXT_BYTES)}, the limit for a text file"
+    if len(raw) > most_bytes:
+        cause = f"it is larger than {format_size(most_bytes)}, the limit for such a text file"
         raise InputError(path, cause, "check that it is the right file")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(path, "it is a workbook or an archive, not text", "save the sheet as CSV")

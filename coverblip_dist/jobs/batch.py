@@ -17,6 +17,8 @@ from coverblip_dist.inputs import DictionarySource, OptionValue
 from coverblip_dist.jobs.dictionary import dictionary as make_dictionary
 from coverblip_dist.jobs.reconstruct import Request
 from coverblip_dist.jobs.result import Result
+from coverblip_dist.pipelines.dictionary.opening import is_triggered
+from coverblip_dist.pipelines.dictionary.sources import BLOCK_BYTES
 from coverblip_dist.pipelines.prepare.scan import Preparation
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
@@ -39,7 +41,7 @@ SMALL_SCAN_BYTES = 256 * MIB
 ROUNDS = 4  # scans that wait for each slot, so that few slots idle at the end
 MOST_WAITING = 200  # each holds a file open
 OPTIONS = (
-    *("rank", "b1_map", "b0_map", "b1_nominal"),
+    *("rank", "b1_map", "b0_map", "b1_nominal", "ideal_pulses"),
     *(item.name for group in (Settings, ScanOptions, Preparation) for item in fields(group)),
 )
 
@@ -62,6 +64,7 @@ def batch(
         table: a CSV file with the column `scan`, and optionally `name`, `coil_maps`,
             `trajectory`, `noise`, `b1_map` and `b0_map`. Its paths are relative to it.
         dictionary: a store, or a source that is built once, as `folder`/dictionary.zarr.
+            A triggered Pulseq file is simulated for each scan, with its heartbeats.
         folder: a path or a URL, for each NAME.zarr and for summary.csv.
         cluster: where to run.
         overwrite: make every result afresh. Otherwise finished ones are skipped.
@@ -75,11 +78,20 @@ def batch(
         log.warning("%s: %s.", table, warning)
     shared = Request.of(None, dictionary, **options)
     _check_folder(place)
-    if not is_store(dictionary):
-        target = place.child("dictionary.zarr").url
-        make_dictionary(dictionary, target, rank=shared.rank, cluster=cluster, overwrite=overwrite)
-        shared = replace(shared, dictionary=target)
-    DictionaryStore.open(shared.dictionary).checked_rank(shared.rank)
+    options["implied_sequence"] = shared.import_options["implied_sequence"]
+    if not is_triggered(dictionary):
+        if not is_store(dictionary):
+            ideal_pulses = bool(options.pop("ideal_pulses", False))
+            dictionary = make_dictionary(
+                dictionary,
+                place.child("dictionary.zarr").url,
+                rank=shared.rank,
+                ideal_pulses=ideal_pulses,
+                cluster=cluster,
+                overwrite=overwrite,
+            )
+            shared = replace(shared, dictionary=dictionary)
+        DictionaryStore.open(shared.dictionary).checked_rank(shared.rank)
 
     summary = _Summary(place, entries)
     with ExitStack() as stack:
@@ -160,7 +172,9 @@ class _Run:
             scan_bytes = ScanStore.open(source).array("kspace").nbytes
         else:
             scan_bytes = sum(file.stat().st_size for file in source_files(source))
-        atom_bytes = sum(map(shard_bytes, DictionaryStore.open(self.dictionary).shards))
+        atom_bytes = BLOCK_BYTES  # to simulate a dictionary for this scan alone
+        if is_store(self.dictionary):
+            atom_bytes = sum(map(shard_bytes, DictionaryStore.open(self.dictionary).shards))
         fits = 4 * (scan_bytes + atom_bytes) <= _slot_bytes(pool)
         return pool.slots > 1 and scan_bytes <= SMALL_SCAN_BYTES and fits
 

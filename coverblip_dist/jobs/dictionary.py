@@ -1,51 +1,63 @@
 """The job `dictionary`: simulate a spec or import a file, compress it and build its trees."""
 
 import logging
-import os
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.arrays.named import file_kind, source_files, split_name
-from coverblip_dist.formats.dictionaries.fingerprints import open_fingerprints, read_basis
+from coverblip_dist.formats.arrays.named import source_files
+from coverblip_dist.formats.dictionaries.fingerprints import read_basis
+from coverblip_dist.inputs import ArraySource, DictionarySource, Location
 from coverblip_dist.pipelines.dictionary.build import build, is_planned, save_plan
+from coverblip_dist.pipelines.dictionary.opening import (
+    OpenAtoms,
+    first_recipe,
+    implied_sequence,
+    open_atoms,
+    require_table,
+)
+from coverblip_dist.pipelines.dictionary.options import DictionaryOptions, Rank
 from coverblip_dist.pipelines.dictionary.plan import BASIS_CONVENTIONS, GivenBasis, Plan, make_plan
-from coverblip_dist.pipelines.dictionary.sources import BLOCK_BYTES, Imported, Simulated, Source
+from coverblip_dist.pipelines.dictionary.sources import Imported
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.pool import Pool
-from coverblip_dist.stores.base import is_store
+from coverblip_dist.stores.base import is_store, read_attributes
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.digests import digest, digest_file
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.digests import digest
+from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.scan import ScanStore
 from coverblip_dist.stores.writer import Writer, writing
 
 log = logging.getLogger(__name__)
-Rank = int | Literal["full"] | None
+SAME_HEARTBEAT = 0.02  # of the time between two triggers
 
 
 def dictionary(
-    source: Any,
+    source: DictionarySource,
     target: Location,
     *,
     rank: Rank = None,
     energy: float | None = None,
-    basis: Any = None,
+    basis: ArraySource | None = None,
     conjugate_basis: bool | None = None,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, ArraySource] | None = None,
     select: str | None = None,
+    ideal_pulses: bool = False,
+    scan: Location | None = None,
     cluster: Cluster | None = None,
     overwrite: bool = False,
 ) -> str:
     """Make a dictionary store, and return its location.
 
     Args:
-        source: a spec, as a .toml file or a mapping with `sequence` and `grid`; or fingerprints,
-            as a .npz, .mat or HDF5 file, a mapping of arrays or one array.
+        source: a spec, as a .toml file or a mapping with `sequence` and `grid`; a Pulseq file; or
+            fingerprints, as a .npz, .mat or HDF5 file, a mapping of arrays or one array.
         target: the store, a path or a URL.
         rank: the components to keep, or "full" for no compression.
         energy: instead, the share of the atoms' energy to keep. Without either, 0.99999 is
@@ -56,51 +68,101 @@ def dictionary(
         parameters: for fingerprints whose file does not name them: by name, in the order of
             the axes, an array, a range such as "200:10:300", "VARIABLE" or "TABLE[COLUMN]".
         select: the part of the array of fingerprints to use, such as ":,:,:,2".
+        ideal_pulses: take a Pulseq file's pulses as instantaneous and uniform over the slice,
+            and its inversions as perfect.
+        scan: for a triggered Pulseq file, the raw file whose time stamps give the waits, or a
+            store that was imported with `sequence`.
         cluster: where to run.
         overwrite: replace the store that the target holds.
     """
-    with (
-        _requested(source, rank, energy, basis, parameters, select, conjugate_basis) as request,
-        writing(DictionaryStore, target, request.recipe, overwrite, request.files) as writer,
-    ):
-        if not writer.finished:
-            with connect(cluster) as pool:
-                request.make(writer, pool)
-        return str(writer.store.folder)
+    options = DictionaryOptions(
+        rank=rank,
+        energy=energy,
+        basis=basis,
+        conjugate_basis=conjugate_basis,
+        parameters=parameters,
+        select=select,
+        ideal_pulses=ideal_pulses,
+        scan=scan,
+    )
+    with _requested(source, options, _heartbeats_ms(source, scan)) as request:
+        recipe = request.recipe
+        if (
+            "pulseq" in recipe
+            and not overwrite
+            and "pulseq" not in _finished_recipe(target, recipe)
+        ):
+            recipe = {**recipe, **first_recipe(source), "pulseq": None}
+        with writing(DictionaryStore, target, recipe, overwrite, [*request.files, scan]) as writer:
+            if not writer.finished:
+                with connect(cluster) as pool:
+                    request.make(writer, pool)
+            return str(writer.store.folder)
 
 
 def estimate_dictionary(
-    source: Any, target: Location, *, cluster: Cluster | None = None, **options: Any
+    source: DictionarySource, target: Location, options: DictionaryOptions, cluster: Cluster | None
 ) -> str:
     """What `dictionary` would make and how long it would take. Nothing is written."""
-    with _requested(source, **options) as request, connect(cluster) as pool:
+    heartbeats_ms = _heartbeats_ms(source, options.scan)
+    with _requested(source, options, heartbeats_ms) as request, connect(cluster) as pool:
         return request.plan(Folder.at(target), pool).summary(request.atoms.source, pool.slots)
 
 
-def dictionary_identity(source: Any) -> str:
-    """A hash of a store, or of the source of one. A bad source is refused."""
+def dictionary_identity(source: Any, ideal_pulses: bool, target: Location) -> str:
+    """A hash of a store, or of the source of one, for the result `target`.
+
+    A bad source is refused. The waits of a triggered sequence are part of the scan's identity.
+    """
     if is_store(source):
+        if ideal_pulses:
+            cause = "is already simulated, so --ideal-pulses would have no effect"
+            raise InputError(Folder.at(source), cause, "give the Pulseq file, or leave it out")
         return DictionaryStore.open(source).identity
-    with open_atoms(source) as atoms:
-        return digest(atoms.recipe)
+    options = DictionaryOptions(ideal_pulses=ideal_pulses)
+    with open_atoms(source, options, needs_waits=False) as atoms:
+        identity = digest(atoms.recipe)
+    if "pulseq" in atoms.recipe:
+        earlier = _finished_recipe(target, {}).get("dictionary", identity)
+        if earlier != identity and earlier == digest(first_recipe(source)):
+            return str(earlier)
+    return identity
 
 
 def dictionary_frames(source: Any) -> int:
     """The length of the fingerprints of a store, or of the source of one."""
     if is_store(source):
         return DictionaryStore.open(source).frames
-    with open_atoms(source) as atoms:
+    with open_atoms(source, DictionaryOptions(), needs_waits=False) as atoms:
         return atoms.source.frames
 
 
 def open_or_build_dictionary(
-    source: Any, folder: Folder, pool: Pool, rank: Rank = None
+    source: Any,
+    folder: Folder,
+    pool: Pool,
+    rank: Rank = None,
+    ideal_pulses: bool = False,
+    scan: ScanStore | None = None,
 ) -> DictionaryStore:
-    """Open a store; or build one from a source in `folder`, resuming an earlier start."""
+    """Open a store; or build one from a source in `folder`, resuming an earlier start.
+
+    A triggered sequence gets the heartbeats of `scan`.
+    """
+    measured_ms = scan.attributes.get("heartbeats_ms") if scan else None
     if is_store(source):
-        return DictionaryStore.open(source)
+        store = DictionaryStore.open(source)
+        simulated_ms = store.attributes.get("heartbeats_ms")
+        if (measured_ms and simulated_ms) and not (
+            len(measured_ms) == len(simulated_ms)
+            and np.allclose(measured_ms, simulated_ms, rtol=SAME_HEARTBEAT)
+        ):
+            remedy = "give the Pulseq file in its place, or make it with --scan for this scan"
+            raise InputError(store.folder, "was simulated for other heartbeats", remedy)
+        return store
+    options = DictionaryOptions(rank=rank, ideal_pulses=ideal_pulses)
     with (
-        _requested(source, rank) as request,
+        _requested(source, options, measured_ms) as request,
         writing(DictionaryStore, folder, request.recipe, inputs=request.files) as writer,
     ):
         if not writer.finished:
@@ -108,57 +170,23 @@ def open_or_build_dictionary(
         return writer.store
 
 
-class OpenAtoms(NamedTuple):
-    """A source with its part of a recipe, the files it is read from, and the choices made."""
-
-    source: Simulated | Imported
-    recipe: dict[str, Any]
-    files: tuple[Path, ...]
-    notes: list[str]
+def _finished_recipe(target: Location, otherwise: dict[str, Any]) -> dict[str, Any]:
+    attributes = read_attributes(Folder.at(target))
+    return dict(attributes["recipe"]) if attributes and attributes["complete"] else otherwise
 
 
-@contextmanager
-def open_atoms(
-    source: Any, parameters: Mapping[str, Any] | None = None, select: str | None = None
-) -> Iterator[OpenAtoms]:
-    """Open a spec or a file of fingerprints."""
-    if is_store(source):
-        remedy = "give a .toml spec or a file of fingerprints"
-        raise InputError(Folder.at(source), "is a store", remedy)
-    is_path = isinstance(source, str | os.PathLike)
-    path, variable = split_name(source) if is_path else (None, None)
-    is_mapped_spec = isinstance(source, Mapping) and ("sequence" in source or "grid" in source)
-    if is_mapped_spec or (path is not None and file_kind(path) is None):
-        from coverblip_dist.formats.sequences.spec import read_spec
+def _heartbeats_ms(source: object, scan: Location | None) -> list[float] | None:
+    if scan is None:
+        return None
+    if (reference := implied_sequence(source)) is None:
+        raise InputError("--scan", "gives the waits of a Pulseq file", "leave it out")
+    if is_store(scan):
+        return ScanStore.open(scan).attributes.get("heartbeats_ms")
+    from coverblip_dist.formats.raw.options import ScanOptions
+    from coverblip_dist.formats.raw.scans import open_scan
 
-        label = str(path or "the spec")
-        if parameters or select:
-            cause = "--parameter and --select describe a file of fingerprints, and this is a spec"
-            raise InputError(label, cause, "leave them out")
-        spec = read_spec(source)
-        recipe = {"sequence": digest(spec.model.to_json()), "grid": digest(spec.grid.to_json())}
-        yield OpenAtoms(Simulated(label, spec.model, spec.grid), recipe, spec.files, [])
-        return
-    with open_fingerprints(source, parameters, select) as file:
-        files = source_files(source)
-        content = [digest_file(name) for name in files] if is_path else source
-        recipe = {
-            "fingerprints": digest([content, variable, select]),
-            "parameters": digest(list(file.parameters.items())),
-        }
-        yield OpenAtoms(
-            Imported(str(path or "the dictionary given"), file), recipe, files, file.notes
-        )
-
-
-def require_table(source: Source, pool: Pool) -> None:
-    """The driver holds a file's parameters, and works on a column of them at a time."""
-    if isinstance(source, Imported):
-        table_bytes = source.count * (12 * len(source.names) + 8)
-        pool.require(2 * table_bytes, source.label, f"the parameters of {source.count:,} atoms")
-        if loaded_bytes := source.file.loaded_bytes:
-            what = "a MATLAB array, which is loaded whole unless it was saved with -v7.3,"
-            pool.require(loaded_bytes + 2 * table_bytes + BLOCK_BYTES, source.label, what)
+    with open_scan(scan, ScanOptions(implied_sequence=reference)) as raw:
+        return raw.heartbeats_ms
 
 
 @dataclass
@@ -187,45 +215,27 @@ class _Request:
         if not is_planned(writer.store):
             plan = self.plan(writer.store.folder, pool)
             log.info("Dictionary: %s", plan.summary(source, pool.slots))
-            origin: dict[str, Any] = {"notes": self.atoms.notes}
-            if isinstance(source, Simulated):
-                origin = {"model": source.model.to_json(), "grid": source.grid.to_json()}
-            save_plan(writer, source, plan, sources=[file.name for file in self.files], **origin)
+            origin = {"sources": [file.name for file in self.files], "notes": self.atoms.notes}
+            save_plan(writer, source, plan, **origin, **self.atoms.attributes)
         build(writer, source, pool)
 
 
 @contextmanager
 def _requested(
-    source: Any,
-    rank: Rank = None,
-    energy: float | None = None,
-    basis: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    select: str | None = None,
-    conjugate_basis: bool | None = None,
+    source: Any, options: DictionaryOptions, heartbeats_ms: list[float] | None
 ) -> Iterator[_Request]:
-    if conjugate_basis and basis is None:
-        raise InputError("--conjugate-basis", "there is no basis", "give --basis too")
-    if energy is not None and (rank is not None or basis is not None):
-        raise InputError("--energy", "chooses the rank of a new basis", "drop --rank and --basis")
-    if energy is not None and not 0 < energy < 1:
-        remedy = "give a share below 1, such as 0.9999, or --rank full"
-        raise InputError("--energy", f"{energy} is not between 0 and 1", remedy)
-    is_count = isinstance(rank, Integral) and not isinstance(rank, bool) and rank >= 1
-    if not (rank is None or rank == "full" or is_count):
-        raise InputError("--rank", f"{rank!r} is not a rank", "give a number from 1, or full")
-    with ExitStack() as stack:
-        atoms = stack.enter_context(open_atoms(source, parameters, select))
-        given = None if basis is None else _basis_for(atoms, basis, conjugate_basis)
+    with open_atoms(source, options, heartbeats_ms) as atoms:
+        rank, given = options.rank, None
         label, most, what = atoms.source.label, atoms.source.frames, "frames"
-        if given is not None:
+        if options.basis is not None:
+            given = _basis_for(atoms, options.basis, options.conjugate_basis)
             label, most, what = given.label, given.values.shape[1], "components"
             rank = None if rank == "full" else rank
-        if isinstance(rank, Integral) and (rank := int(rank)) > most:
+        if isinstance(rank, int) and rank > most:
             cause = f"has {most} {what}, too few for rank {rank}"
             raise InputError(label, cause, f"give --rank {most} or less, or full")
-        files = (*atoms.files, *source_files(basis))
-        yield _Request(atoms, rank, None if energy is None else float(energy), given, files)
+        files = (*atoms.files, *source_files(options.basis))
+        yield _Request(atoms, rank, options.energy, given, files)
 
 
 def _basis_for(atoms: OpenAtoms, basis: Any, conjugate: bool | None) -> GivenBasis:

@@ -11,8 +11,10 @@ import numpy as np
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.sequences.conditions import Condition, parse_condition
 from coverblip_dist.formats.sequences.grids import parse_axis, read_grid, suggestion
-from coverblip_dist.jobs.dictionary import open_atoms, require_table
+from coverblip_dist.inputs import ArraySource, DictionarySource
 from coverblip_dist.pipelines.dictionary.edit import Editor
+from coverblip_dist.pipelines.dictionary.opening import implied_sequence, open_atoms, require_table
+from coverblip_dist.pipelines.dictionary.options import DictionaryOptions
 from coverblip_dist.pipelines.dictionary.sources import Imported, Simulated, Source, simulate_table
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
@@ -31,10 +33,10 @@ SAME_SIGNAL = 1e-3  # the relative difference up to which two simulations agree
 def edit(
     dictionary: Location,
     *,
-    add: Any = None,
-    widen: Mapping[str, Any] | None = None,
+    add: DictionarySource | None = None,
+    widen: Mapping[str, ArraySource] | None = None,
     remove: str | Sequence[str] = (),
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, ArraySource] | None = None,
     select: str | None = None,
     cluster: Cluster | None = None,
 ) -> str:
@@ -66,7 +68,12 @@ def edit(
         step: dict[str, Any] = {"remove": remove}
         sources: Sequence[Source] = []
         if add is not None:
-            atoms = stack.enter_context(open_atoms(add, parameters, select))
+            # A Pulseq file is played as it was for the atoms that are there.
+            is_ideal = not store.attributes.get("model", {}).keys() & {"excitation", "shapes"}
+            is_ideal = is_ideal and implied_sequence(add) is not None
+            options = DictionaryOptions(parameters=parameters, select=select, ideal_pulses=is_ideal)
+            heartbeats_ms = store.attributes.get("heartbeats_ms")
+            atoms = stack.enter_context(open_atoms(add, options, heartbeats_ms))
             for note in atoms.notes:
                 log.info("%s: %s", atoms.source.label, note)
             step["add"], sources = digest(atoms.recipe), [_aligned(atoms.source, store)]

@@ -55,6 +55,7 @@ def match(
     b0_map: ArraySource | None = None,
     b1_nominal: float | None = None,
     tissues: Location | None = None,
+    ideal_pulses: bool = False,
     cluster: Cluster | None = None,
     overwrite: bool = False,
 ) -> Result:
@@ -76,6 +77,7 @@ def match(
         b1_nominal: the B1 map's value at the nominal flip angle.
         tissues: a table of `name`, the dictionary's parameters and optionally `pd`. Each row
             adds a map `fraction_NAME`.
+        ideal_pulses: as for `dictionary`, where that is a Pulseq file.
         cluster: where to run.
         overwrite: replace the store that `target` holds.
     """
@@ -85,7 +87,7 @@ def match(
         "job": "match",
         "images": source_identity(images),
         "axes": axes,
-        "dictionary": dictionary_identity(dictionary),
+        "dictionary": dictionary_identity(dictionary, ideal_pulses, target),
         **settings,
         **fields_recipe(b1_map, b0_map, b1_nominal),
         "tissues": tissues and digest_file(tissues),
@@ -95,7 +97,7 @@ def match(
         if not writer.finished:
             with connect(cluster) as pool:
                 folder = writer.store.scratch.child("dictionary")
-                atoms = open_or_build_dictionary(dictionary, folder, pool, rank=rank)
+                atoms = open_or_build_dictionary(dictionary, folder, pool, rank, ideal_pulses)
                 if (rank or 0) > atoms.rank:
                     cause = f"{rank} is more than the dictionary's {atoms.rank} components"
                     raise InputError("--rank", cause, "lower it, or make a dictionary with more")
@@ -186,6 +188,7 @@ def _match(
     ).run(pool, basis)
 
     warnings = [*images.notes, *fields.warnings, *doubts, *attributes["warnings"]]
+    warnings += atoms.attributes.get("sequence_warnings", ())
     if kind["magnitude"] and images.is_series and _changes_sign(atoms):
         warnings.append(
             "The images are magnitudes, but the dictionary's fingerprints change sign or phase, "

@@ -22,6 +22,7 @@ from coverblip_dist.jobs.dictionary import (
 from coverblip_dist.jobs.fields import Fields, fields_recipe, load_fields
 from coverblip_dist.jobs.import_scan import open_or_import_scan, scan_identity
 from coverblip_dist.jobs.result import Result
+from coverblip_dist.pipelines.dictionary.opening import implied_sequence
 from coverblip_dist.pipelines.match.maps import result_attributes
 from coverblip_dist.pipelines.reconstruct.iteration import Images
 from coverblip_dist.pipelines.reconstruct.plan import Plan, survey_scan
@@ -61,6 +62,7 @@ def reconstruct(
     b1_map: Any = None,
     b0_map: Any = None,
     b1_nominal: float | None = None,
+    ideal_pulses: bool = False,
     cluster: Cluster | None = None,
     overwrite: bool = False,
     **import_options: Any,
@@ -85,6 +87,7 @@ def reconstruct(
         b1_map: a file or an array that fixes `b1` in each voxel.
         b0_map: likewise for `b0_hz`, in Hz. It also deblurs, where the samples' times are known.
         b1_nominal: the B1 map's value at the nominal flip angle.
+        ideal_pulses: as for `dictionary`, where that is a Pulseq file.
         cluster: where to run.
         overwrite: replace whatever `target` holds.
         import_options: those of `import_scan`, such as `coil_maps`, if `scan` is not a store.
@@ -103,6 +106,7 @@ def reconstruct(
         b1_map=b1_map,
         b0_map=b0_map,
         b1_nominal=b1_nominal,
+        ideal_pulses=ideal_pulses,
         **import_options,
     )
     with request.writing(target, overwrite) as writer:
@@ -122,10 +126,13 @@ class Request:
     rank: int | None
     measured: dict[str, Any]
     import_options: dict[str, Any]
+    ideal_pulses: bool = False
 
     def __post_init__(self) -> None:
         check_count("--rank", self.rank)
-        if isinstance(self.scan, str | os.PathLike) and os.fspath(self.scan).endswith(".toml"):
+        if isinstance(self.scan, str | os.PathLike) and os.fspath(self.scan).endswith(
+            (".toml", ".seq")
+        ):
             remedy = "give the scan first, then the spec, then the result"
             raise InputError(self.scan, "is a spec, not a scan", remedy)
 
@@ -134,14 +141,18 @@ class Request:
         """From the keywords of `reconstruct` that define a result."""
         chosen = {name: options.pop(name) for name in Settings.__annotations__ if name in options}
         measured = {name: options.pop(name, None) for name in ("b1_map", "b0_map", "b1_nominal")}
-        return cls(scan, dictionary, Settings.chosen(**chosen), rank, measured, options)
+        ideal_pulses = options.pop("ideal_pulses", False)
+        options.setdefault("implied_sequence", implied_sequence(dictionary))
+        return cls(
+            scan, dictionary, Settings.chosen(**chosen), rank, measured, options, ideal_pulses
+        )
 
     @contextmanager
     def writing(self, target: Location, overwrite: bool) -> Iterator[Writer[ResultStore]]:
         recipe = {
             "job": "reconstruct",
             "scan": scan_identity(self.scan, **self.import_options),
-            "dictionary": dictionary_identity(self.dictionary),
+            "dictionary": dictionary_identity(self.dictionary, self.ideal_pulses, target),
             **asdict(self.settings),
             "rank": self.rank and int(self.rank),
             **fields_recipe(**self.measured),
@@ -194,6 +205,7 @@ class Request:
         shown = result_attributes(summaries, atoms.basis(rank), ranges)
         warnings = [*fields.warnings, *_warnings(solved, self.settings, prepared.noise_variance)]
         warnings += [*scan.attributes.get("warnings", ()), *shown["warnings"]]
+        warnings += atoms.attributes.get("sequence_warnings", ())
         for stage in solved[0].timings:
             timings[stage] = sum(part.timings[stage] for part in solved)
         conjugate = bool(scan.attributes.get("conjugate"))
@@ -221,7 +233,9 @@ class Request:
             cause = "needs the phase of the coils, which estimated coil maps leave open"
             raise InputError("--pd real", cause, "leave it out, or import with --coil-maps")
         folder = scratch.child("dictionary")
-        atoms = open_or_build_dictionary(self.dictionary, folder, pool, rank=self.rank)
+        atoms = open_or_build_dictionary(
+            self.dictionary, folder, pool, self.rank, self.ideal_pulses, scan
+        )
         rank = atoms.checked_rank(self.rank)
         grid, timed = (scan.slices, scan.matrix, scan.geometry), scan.sample_time_ms is not None
         fields = load_fields(atoms, *grid, **self.measured, timed=timed)

@@ -5,8 +5,9 @@ phase is extra precession. With F+ = -i·plus and F- = +i·minus, that turn has 
 
 Arguments that both kernels take:
     steps    `sequence.STEP` records
-    profile  (position, 2): relative flip angle and weight across the slice
-    rates    (tile, 4, WIDTH) float32, and fields (tile, 2, WIDTH) float64
+    profile  the values of a `SliceTable`
+    rates    (tile, 5, WIDTH) float32, and fields (tile, 2, WIDTH) float64
+    effects  (tile, position or 1, 2 * module, WIDTH) float32, from `preparation_effects`
     rows     (atom,): the row of `signals` for each atom; lanes beyond them are padding
     signals  (row, 2 * frame) float32: real and imaginary parts in turn, written here
 """
@@ -18,11 +19,19 @@ import numpy as np
 from coverblip_dist.kernels.compiled import helper, inlined, kernel
 from coverblip_dist.kernels.vectors import WIDTH, broadcast, load, store
 from coverblip_dist.signals.exponentials import decay, phasor
-from coverblip_dist.signals.sequence import INVERT, PULSE, SATURATE, WAIT
+from coverblip_dist.signals.sequence import INVERT, PREPARE, PULSE, SATURATE, WAIT
+from coverblip_dist.signals.slice_profiles import PHASE, SCALE, TWIST, WEIGHT
 
-# Rows of `rates`: 1/T1 and 1/T2 per ms, inversion efficiency, diffusion decay of order 1 per ms.
-R1, R2, EFFICIENCY, DIFFUSION = range(4)
+# Rows of `rates`: 1/T1, 1/T2 and 1/T1ρ per ms, inversion efficiency, and the diffusion decay of
+# order 1 per ms.
+R1, R2, R1RHO, EFFICIENCY, DIFFUSION = range(5)
 B0_KHZ, B1 = range(2)  # rows of `fields`
+
+
+def tiles(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(tile, ..., WIDTH) of the chosen rows of (atom, ...), padded with repeats."""
+    padded = np.resize(rows, (-(-len(rows) // WIDTH), WIDTH))
+    return np.moveaxis(columns[padded], 1, -1).copy()
 
 
 @helper
@@ -40,48 +49,100 @@ def _write_tile(echoes: Any, rows: Any, tile: int, signals: Any) -> None:
 
 
 @inlined
-def _surviving_z(step: Any, rates: Any) -> Any:
-    """The factor by which a preparation multiplies the longitudinal magnetisation."""
+def _prepared(step: Any, rates: Any, effects: Any) -> Any:
+    """The gain and the offset with which a preparation changes the longitudinal magnetisation."""
+    zero = broadcast(0)
+    if step.action == PREPARE:
+        return load(effects, 2 * step.row), load(effects, 2 * step.row + 1)
     if step.action == INVERT:
-        return 0 - load(rates, EFFICIENCY)
+        return 0 - load(rates, EFFICIENCY), zero
     if step.action == SATURATE:
-        return broadcast(0)
-    return decay(load(rates, R2) * step.echo_ms)
+        return zero, zero
+    return decay(load(rates, R2) * step.echo_ms), zero
+
+
+@inlined
+def _echo(step: Any, table: Any) -> Any:
+    """The phase in turns and the weight with which one position of the slice is received."""
+    return table[step.row, PHASE] - 0.25 - step.receiver_turns, table[step.row, WEIGHT]
+
+
+@kernel
+def pulse_response(steps: Any, along_axis: int, rates: Any, fields: Any, response: Any) -> None:
+    """A shaped pulse with relaxation, as an affine map of (Mx, My, Mz).
+
+    steps: (step, 3): free precession for a time in ms, an advance of the RF phase, and a rotation,
+        both in turns.
+    along_axis: the row of `rates` that holds along the RF field.
+    response: (tile, 12, WIDTH), written here: what becomes of x, of y, of z and of nothing.
+    """
+    for tile in range(len(rates)):
+        rate, field, state = rates[tile], fields[tile], response[tile]
+        for row in range(12):
+            store(state, row, broadcast(1.0 if row % 4 == 0 else 0.0))
+        e1 = e2 = e_axis = broadcast(0)
+        duration_ms = -1.0
+        for index in range(len(steps)):
+            if steps[index, 0] != duration_ms:
+                duration_ms = steps[index, 0]
+                e1, e2 = decay(load(rate, R1) * duration_ms), decay(load(rate, R2) * duration_ms)
+                e_axis = decay(load(rate, along_axis) * duration_ms)
+            turn_cos, turn_sin = phasor(field, B0_KHZ, duration_ms, -steps[index, 1])
+            cos, sin = phasor(field, B1, steps[index, 2], 0.0)
+            for at in range(0, 12, 3):
+                x, y, z = load(state, at), load(state, at + 1), load(state, at + 2) * e1
+                x, y = (x * turn_cos - y * turn_sin) * e_axis, (x * turn_sin + y * turn_cos) * e2
+                if at == 9:
+                    z += 1 - e1
+                store(state, at, x)
+                store(state, at + 1, y * cos - z * sin)
+                store(state, at + 2, y * sin + z * cos)
 
 
 @kernel
 def bloch(
-    steps: Any, profile: Any, rates: Any, fields: Any, rows: Any, signals: Any, echoes: Any
+    steps: Any,
+    profile: Any,
+    rates: Any,
+    fields: Any,
+    effects: Any,
+    rows: Any,
+    signals: Any,
+    echoes: Any,
 ) -> None:
     """Balanced SSFP: one isochromat per atom. `echoes` is zeroed scratch."""
     for tile in range(len(rates)):
         rate, field = rates[tile], fields[tile]
         r1, r2 = load(rate, R1), load(rate, R2)
         for position in range(len(profile)):
-            scale, weight = profile[position, 0], profile[position, 1]
+            table, effect = profile[position], effects[tile, min(position, effects.shape[1] - 1)]
             real = imag = e1 = turn_real = turn_imag = echo_real = echo_imag = broadcast(0)
             z = broadcast(1)
-            duration_ms = advance = echo_ms = receiver = -1.0
+            duration_ms = advance = echo_ms = echo_turns = weight = -1.0
             for index in range(len(steps)):
                 step = steps[index]
+                twist = 0.0
                 if step.action == PULSE:
-                    cos, sin = phasor(field, B1, step.flip_turns * scale, 0.0)
+                    cos, sin = phasor(field, B1, step.flip_turns * table[step.row, SCALE], 0.0)
                     real, z = cos * real + sin * z, cos * z - sin * real
+                    twist = table[step.row, TWIST]
                 elif step.action != WAIT:
                     real = imag = broadcast(0)
-                    z *= _surviving_z(step, rate)
+                    gain, offset = _prepared(step, rate, effect)
+                    z = z * gain + offset
                 if step.frame >= 0:
-                    if step.echo_ms != echo_ms or step.receiver_turns != receiver:
-                        echo_ms, receiver = step.echo_ms, step.receiver_turns
-                        cos, sin = phasor(field, B0_KHZ, echo_ms, -0.25 - receiver)
+                    turns, share = _echo(step, table)
+                    if step.echo_ms != echo_ms or turns != echo_turns or share != weight:
+                        echo_ms, echo_turns, weight = step.echo_ms, turns, share
+                        cos, sin = phasor(field, B0_KHZ, echo_ms, turns)
                         size = decay(r2 * echo_ms) * weight
                         echo_real, echo_imag = size * cos, size * sin
                     at = 2 * step.frame
                     store(echoes, at, load(echoes, at) + real * echo_real - imag * echo_imag)
                     at += 1
                     store(echoes, at, load(echoes, at) + real * echo_imag + imag * echo_real)
-                if step.duration_ms != duration_ms or step.advance_turns != advance:
-                    duration_ms, advance = step.duration_ms, step.advance_turns
+                if step.duration_ms != duration_ms or step.advance_turns - twist != advance:
+                    duration_ms, advance = step.duration_ms, step.advance_turns - twist
                     e1, e2 = decay(r1 * duration_ms), decay(r2 * duration_ms)
                     cos, sin = phasor(field, B0_KHZ, duration_ms, -advance)
                     turn_real, turn_imag = e2 * cos, e2 * sin
@@ -162,38 +223,37 @@ def phase_graph(
     profile: Any,
     rates: Any,
     fields: Any,
+    effects: Any,
     rows: Any,
     signals: Any,
     echoes: Any,
     real: Any,
     imag: Any,
     diffusion: Any,
+    loss_weights: Any,
     energies: Any,
 ) -> None:
     """Gradient-spoiled SSFP by an extended phase graph with as many orders as `real` holds.
 
     `imag` is None if the graph stays real, and `diffusion` None if there is none; their code is
     then not compiled. `energies` (2 * tile, WIDTH) receives two sums of squares for each tile: of
-    the signal, and of what left the top of the graph.
+    the signal, and of what left the top of the graph, times each position's `loss_weights`.
     """
     limit = len(real) // 3 - 1
     zero = broadcast(0)
-    total_weight = 0.0
-    for position in range(len(profile)):
-        total_weight += profile[position, 1]
     for tile in range(len(rates)):
         rate, field = rates[tile], fields[tile]
         r1, r2 = load(rate, R1), load(rate, R2)
         lost = zero
         for position in range(len(profile)):
-            scale, weight = profile[position, 0], profile[position, 1]
+            table, effect = profile[position], effects[tile, min(position, effects.shape[1] - 1)]
             for row in range(len(real)):
                 store(real, row, zero)
                 if imag is not None:
                     store(imag, row, zero)
             store(real, 2, broadcast(1))
             e1 = e2 = echo_real = echo_imag = zero
-            duration_ms = echo_ms = receiver = -1.0
+            duration_ms = echo_ms = echo_turns = weight = -1.0
             for index in range(len(steps)):
                 step = steps[index]
                 # Higher orders have not been reached yet, or cannot return before the end.
@@ -202,11 +262,12 @@ def phase_graph(
                     duration_ms = step.duration_ms
                     e1, e2 = decay(r1 * duration_ms), decay(r2 * duration_ms)
                 if step.action == PULSE:
-                    cos, sin = phasor(field, B1, step.flip_turns * scale, 0.0)
+                    cos, sin = phasor(field, B1, step.flip_turns * table[step.row, SCALE], 0.0)
                     if step.frame >= 0:
-                        if step.echo_ms != echo_ms or step.receiver_turns != receiver:
-                            echo_ms, receiver = step.echo_ms, step.receiver_turns
-                            echo_real, echo_imag = phasor(field, B0_KHZ, echo_ms, -0.25 - receiver)
+                        turns, share = _echo(step, table)
+                        if step.echo_ms != echo_ms or turns != echo_turns or share != weight:
+                            echo_ms, echo_turns, weight = step.echo_ms, turns, share
+                            echo_real, echo_imag = phasor(field, B0_KHZ, echo_ms, turns)
                             size = decay(r2 * echo_ms) * weight
                             echo_real, echo_imag = size * echo_real, size * echo_imag
                         x, y = cos * load(real, 0) + sin * load(real, 2), zero
@@ -230,14 +291,15 @@ def phase_graph(
                         store(imag, 0, 0 - load(imag, 1))
                         leaving += top * top
                     if orders == limit:
-                        lost += leaving * (weight * total_weight)
+                        lost += leaving * loss_weights[position]
                 else:
                     transverse = e2 if step.action == WAIT else zero
-                    longitudinal = e1 * _surviving_z(step, rate)
+                    gain, offset = _prepared(step, rate, effect)
+                    longitudinal = e1 * gain
                     _scale(real, orders, transverse, longitudinal)
                     if imag is not None:
                         _scale(imag, orders, transverse, longitudinal)
-                    store(real, 2, load(real, 2) + (1 - e1))
+                    store(real, 2, load(real, 2) + offset * e1 + (1 - e1))
                 if imag is not None:
                     cos, sin = phasor(field, B0_KHZ, duration_ms, -step.advance_turns)
                     _precess(real, imag, orders + 1, cos, sin)

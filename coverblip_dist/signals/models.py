@@ -13,7 +13,15 @@ from coverblip_dist.signals.grid import Grid
 from coverblip_dist.signals.sequence import Sequence
 
 # What the built-in simulators understand, in the order that grids keep.
-PARAMETERS = ("t1_ms", "t2_ms", "b0_hz", "b1", "inversion_efficiency", "diffusion_um2_per_ms")
+PARAMETERS = (
+    "t1_ms",
+    "t2_ms",
+    "b0_hz",
+    "b1",
+    "inversion_efficiency",
+    "diffusion_um2_per_ms",
+    "t1rho_ms",
+)
 
 
 class Model(Protocol):

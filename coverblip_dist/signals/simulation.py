@@ -17,7 +17,9 @@ import numpy as np
 
 from coverblip_dist.kernels.vectors import WIDTH, aligned_zeros
 from coverblip_dist.signals import kernels
+from coverblip_dist.signals.preparations import preparation_effects
 from coverblip_dist.signals.sequence import PULSE, WAIT, Sequence
+from coverblip_dist.signals.slice_profiles import WEIGHT
 
 TOLERANCE = 1e-4  # on the bound, relative to the fingerprint's norm; the error itself is smaller
 _FAINT = 1e-4  # a fingerprint with a smaller norm is held to the tolerance of this one
@@ -32,11 +34,14 @@ def simulate(
     """(atom, frame) complex64 fingerprints of (atom,) parameters; `steps` are the sequence's."""
     rates, fields = _atom_columns(sequence, parameters)
     signals = np.empty((len(rates), sequence.frames), np.complex64)
-    profile = np.array(sequence.slice_profile, float)
+    if not len(signals):
+        return signals
+    profile, positions_mm = sequence.slice_table
+    effects = preparation_effects(sequence.modules, sequence.shapes, positions_mm, rates, fields)
     echoes = aligned_zeros(2 * sequence.frames, WIDTH)
 
     def arguments(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        tiles = _tiles(rates, rows), _tiles(fields, rows)
+        tiles = (kernels.tiles(columns, rows) for columns in (rates, fields, effects))
         return steps, profile, *tiles, rows, signals.view(np.float32), echoes
 
     pending = np.arange(len(signals))
@@ -49,6 +54,8 @@ def simulate(
     shortest_ms = steps["duration_ms"][steps["action"] == PULSE].min()
     exponents = rates[:, kernels.R2].astype(float) * shortest_ms
     complete = len(steps) // 2 + 2  # with this many orders nothing that matters is lost
+    weights = profile[..., WEIGHT].max(axis=1)
+    loss_weights = weights * weights.sum()  # by the Cauchy-Schwarz inequality
     wanted = _first_guess(exponents, tolerance)
     while len(pending):
         choices = np.minimum(_rounded_up(wanted[pending]), complete)
@@ -57,7 +64,7 @@ def simulate(
         real = aligned_zeros(3 * orders + 3, WIDTH)
         imag = None if is_real else aligned_zeros(3 * orders + 3, WIDTH)
         energies = np.empty((2 * -(-len(rows) // WIDTH), WIDTH), np.float32)
-        kernels.phase_graph(*arguments(rows), real, imag, diffusion, energies)
+        kernels.phase_graph(*arguments(rows), real, imag, diffusion, loss_weights, energies)
         norm, lost = (np.sqrt(energies[part::2].ravel()[: len(rows)]) for part in (0, 1))
         bound = lost * np.exp(-exponents[rows] * (orders - 2)) / -np.expm1(-4 * exponents[rows])
         excess = bound / (tolerance * np.maximum(norm, _FAINT))
@@ -100,16 +107,11 @@ def _atom_columns(
         np.broadcast_arrays(
             1 / np.asarray(parameters["t1_ms"], float),
             1 / np.asarray(parameters["t2_ms"], float),
+            1 / np.asarray(parameters.get("t1rho_ms", parameters["t2_ms"]), float),
             column("inversion_efficiency", sequence.inversion_efficiency),
             column("diffusion_um2_per_ms", 0) * wavenumber_per_um**2,
             column("b0_hz", 0) / 1000,
             column("b1", 1),
         )
     )
-    return table[:, :4].astype(np.float32), table[:, 4:]
-
-
-def _tiles(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(tile, column, WIDTH) of the chosen rows, padded with repeats."""
-    padded = np.resize(rows, -(-len(rows) // WIDTH) * WIDTH)
-    return columns[padded].reshape(-1, WIDTH, columns.shape[1]).transpose(0, 2, 1).copy()
+    return table[:, :-2].astype(np.float32), table[:, -2:]

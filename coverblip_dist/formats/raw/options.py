@@ -5,16 +5,19 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.inputs import option
 
+if TYPE_CHECKING:
+    from coverblip_dist.formats.sequences.pulseq.experiment import Reference
+
 LONGEST_SIDE = 2048
 MOST_VOXELS = 512**3
-SIDE_FILES = ("trajectory", "coil_maps", "noise")
+SIDE_FILES = ("trajectory", "coil_maps", "noise", "sequence")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +28,9 @@ class ScanOptions:
     is a flag and a keyword of `import`, `reconstruct` and `batch`. Its default is None or False.
     """
 
+    sequence: Any = option(
+        None, "FILE.seq", "The Pulseq file, which gives what the raw file lacks."
+    )
     coil_maps: Any = option(None, "FILE", "Coil maps. [default: estimated]")
     coil_maps_fov: Any = option(
         None, "FACTORS", "The coil maps cover this many fields of view, like 2 or 2,1."
@@ -62,6 +68,8 @@ class ScanOptions:
         False, "", "The samples of an off-centre scan are not yet shifted to its position."
     )
     conjugate: bool = option(False, "", "The file holds the conjugate of the signal.")
+    # The dictionary's Pulseq file. It is in no recipe, since the dictionary's covers it.
+    implied_sequence: "Reference | None" = None
 
     def __post_init__(self) -> None:
         if self.matrix is not None:
@@ -112,7 +120,7 @@ class ScanOptions:
         for name, value in vars(self).items():
             if name in SIDE_FILES and isinstance(value, str | os.PathLike):
                 recipe[name] = {"variable": split_name(value)[1]}
-            elif value is not None and value is not False:
+            elif value is not None and value is not False and name != "implied_sequence":
                 recipe[name] = list(value) if isinstance(value, tuple) else value
         return recipe
 

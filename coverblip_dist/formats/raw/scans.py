@@ -16,6 +16,7 @@ from coverblip_dist.formats.arrays.named import (
     source_files,
     split_name,
 )
+from coverblip_dist.formats.raw.arms import find_trajectory
 from coverblip_dist.formats.raw.array_scans import read_array_scan
 from coverblip_dist.formats.raw.calibration import (
     MAP_NAMES,
@@ -26,6 +27,7 @@ from coverblip_dist.formats.raw.calibration import (
 from coverblip_dist.formats.raw.options import ScanOptions
 from coverblip_dist.formats.raw.raw_scan import RawScan
 from coverblip_dist.formats.raw.readouts.listing import Readouts
+from coverblip_dist.formats.raw.sequenced.joining import join, reference_of, with_trajectory
 
 
 def scan_files(source: Any, options: ScanOptions) -> list[Path]:
@@ -65,12 +67,19 @@ def open_scan(
 
 
 def _open(source: Any, options: ScanOptions, frames: int | None, stack: ExitStack) -> RawScan:
-    readouts = _open_readouts(source, stack)
+    readouts, pulseq = _open_readouts(source, stack), reference_of(options)
     if readouts is not None:
         from coverblip_dist.formats.raw.readouts.scans import ReadoutScan
 
-        return ReadoutScan(readouts, options, frames, stack)
+        def read(given: ScanOptions) -> RawScan:
+            return ReadoutScan(readouts, given, given.frames or frames, stack)
+
+        return read(options) if pulseq is None else join(readouts, pulseq, options, read)
     arrays = stack.enter_context(open_arrays(source, "the scan given"))
+    is_bare = options.trajectory is None and find_trajectory(arrays) is None
+    if pulseq is not None and is_bare and not pulseq.in_spec:
+        options = with_trajectory(pulseq, options)
+        frames = frames or len(options.trajectory)
     scan = read_array_scan(arrays, options, frames, stack)
     if options.coil_maps is None and (maps := find(arrays, ["coil_maps"])) is not None:
         scan.given_coil_maps = fit_coil_maps(maps, arrays, scan)

@@ -26,6 +26,7 @@ _FORMS = (
 _LIMITS = {
     "t1_ms": (1e-6, 1e12, "give times in milliseconds, above 0"),
     "t2_ms": (1e-6, 1e12, "give times in milliseconds, above 0"),
+    "t1rho_ms": (1e-6, 1e12, "give times in milliseconds, above 0"),
     "b0_hz": (-1e5, 1e5, "give the offset from the scanner's frequency in hertz"),
     "b1": (0, 10, "give B1 as a fraction: 1 is nominal"),
     "inversion_efficiency": (0, 1, "give a fraction: 1 is a perfect inversion"),
@@ -84,7 +85,9 @@ def check_range(name: str, lowest: float, highest: float, source: object) -> Non
 
 def check_unit(name: str, lowest: float, highest: float, source: object) -> None:
     """Refuse the range of a whole grid or object if it suggests another unit."""
-    if (name == "t1_ms" and highest < 10) or (name == "t2_ms" and highest < 5 and lowest < 0.1):
+    if (name == "t1_ms" and highest < 10) or (
+        name in ("t2_ms", "t1rho_ms") and highest < 5 and lowest < 0.1
+    ):
         cause = f"{name} reaches only {highest:g}, which looks like seconds"
         raise InputError(source, cause, "give it in milliseconds")
     if name == "diffusion_um2_per_ms" and 0 < highest < 0.01:

@@ -9,6 +9,7 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.sequences.schedules import (
+    COLUMN_KEYS,
     MAX_PULSES,
     Readers,
     ScheduleFiles,
@@ -29,20 +30,27 @@ from coverblip_dist.signals.slice_profiles import Profile, sampled_profile, sinc
 MAX_PLAYED_STEPS = 1_000_000
 
 
-def read_sequence(keys: SequenceKeys, files: ScheduleFiles) -> Sequence:
+def read_sequence(keys: SequenceKeys, files: ScheduleFiles, played: Sequence | None) -> Sequence:
+    """`played` is the sequence of the Pulseq file that the keys name, and override."""
     source, settings = files.source, dict(keys)
-    schedule, schedule_source, played = _open_schedule(keys, files)
+    if played is None:
+        schedule, schedule_source = _open_schedule(keys, files)
+    else:
+        schedule, schedule_source = (
+            _played_columns(played, keys),
+            str(files.locate(keys.schedule)[0]),
+        )
     columns = gather_columns(settings, schedule, schedule_source, files)
     train = join_columns(columns, settings, source, list(schedule))
     pulses = len(train["flip"])
 
     count = np.arange(pulses)
     phase_deg = train.get("phase", 0) + keys.rf_spoiling_deg * (count * (count + 1) // 2) % 360
-    if played and (keys.inversion_ms is not None or keys.preparations):
-        cause = "the Pulseq file already gives the preparations"
-        raise InputError(source, cause, "remove inversion_ms and preparations")
-    preparations = [module for module in played if module.before_pulse < pulses]
-    preparations += _preparations(keys, pulses, source)
+    preparations = _preparations(keys, pulses, source)
+    if played is not None:
+        replaced = {module.before_pulse for module in preparations}
+        kept = [module for module in played.preparations if module.before_pulse not in replaced]
+        preparations = [module for module in kept if module.before_pulse < pulses] + preparations
     if keys.spoiler_ms and keys.spoiler_ms > (room := (train["tr"] - train["te"]).min()) + 1e-9:
         cause = f"spoiler_ms is longer than the {room:g} ms between an echo and the next pulse"
         raise InputError(source, cause, "give the length of the spoiler gradient alone")
@@ -54,7 +62,7 @@ def read_sequence(keys: SequenceKeys, files: ScheduleFiles) -> Sequence:
         phase_deg=phase_deg,
         receiver_offset_deg=train.get("receiver_phase", phase_deg) - phase_deg,
         acquire=train.get("acquire", 1),
-        balanced=keys.model == "bssfp",
+        balanced=played.balanced if played and not keys.model else keys.model == "bssfp",
         preparations=tuple(preparations),
         inversion_efficiency=1.0
         if keys.inversion_efficiency is None
@@ -65,32 +73,36 @@ def read_sequence(keys: SequenceKeys, files: ScheduleFiles) -> Sequence:
         recovery_ms=keys.recovery_ms or 0.0,
         spoiler_cycles_per_mm=keys.spoiler_cycles_per_mm or 0.0,
         spoiler_ms=keys.spoiler_ms,
+        excitation=played.excitation if played and keys.slice_profile is None else None,
+        shapes=played.shapes if played else (),
     )
 
 
-def _open_schedule(
-    keys: SequenceKeys, files: ScheduleFiles
-) -> tuple[Readers, str, list[Preparation]]:
-    """The schedule's columns, its name for messages, and the preparations that it plays."""
+def _open_schedule(keys: SequenceKeys, files: ScheduleFiles) -> tuple[Readers, str]:
+    """The schedule's columns, and its name for messages."""
     schedule, source = keys.schedule, "the schedule"
-    preparations: list[Preparation] = []
     if schedule is None:
-        return {}, source, []
+        return {}, source
     if isinstance(schedule, str | os.PathLike):
         path, chosen = files.locate(schedule)
-        source = str(path)
-        if path.suffix.lower() != ".seq":
-            return files.open(path, keys.columns, keys.lines, chosen), source, []
-        from coverblip_dist.formats.sequences.pulseq import read_pulseq
-
-        schedule, preparations = read_pulseq(path, balanced=keys.model == "bssfp")
+        return files.open(path, keys.columns, keys.lines, chosen), str(path)
     if not hasattr(schedule, "keys"):
         remedy = "give the name of a file or, from Python, a mapping of columns"
         raise InputError(files.source, f"schedule is {schedule!r:.60}", remedy)
-    readers: Readers = {
-        str(name): partial(vector, values, source, name) for name, values in dict(schedule).items()
+    columns = dict(schedule).items()
+    return {str(name): partial(vector, values, source, name) for name, values in columns}, source
+
+
+def _played_columns(played: Sequence, keys: SequenceKeys) -> Readers:
+    """Those for which the spec has no key of its own."""
+    given = {
+        quantity for key, (quantity, _) in COLUMN_KEYS.items() if getattr(keys, key) is not None
     }
-    return readers, source, preparations
+    names = ("flip_deg", "tr_ms", "te_ms", "phase_deg", "acquire")
+    columns = {name: getattr(played, name) for name in names}
+    if played.receiver_offset_deg.any() and "phase" not in given:
+        columns["receiver_phase_deg"] = played.phase_deg + played.receiver_offset_deg
+    return {name: v.copy for name, v in columns.items() if COLUMN_KEYS[name][0] not in given}
 
 
 def _preparations(keys: SequenceKeys, pulses: int, source: str) -> list[Preparation]:

@@ -10,8 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from coverblip_dist.errors import InputError
+from coverblip_dist.formats.arrays.named import file_kind, split_name
 from coverblip_dist.formats.sequences.grids import check_unit, parse_axis, read_grid, suggestion
-from coverblip_dist.formats.sequences.schedules import ScheduleFiles
+from coverblip_dist.formats.sequences.pulseq.defaults import default_grid, describe
+from coverblip_dist.formats.sequences.pulseq.experiment import Experiment, Reference, is_pulseq
+from coverblip_dist.formats.sequences.schedules import ScheduleFiles, vector
 from coverblip_dist.formats.sequences.sequence_table import read_sequence
 from coverblip_dist.formats.sequences.spec_schema import SequenceKeys, validate
 from coverblip_dist.formats.tables import read_text
@@ -19,7 +22,7 @@ from coverblip_dist.signals.grid import Grid
 from coverblip_dist.signals.models import PARAMETERS, CustomModel, Model, SequenceModel
 from coverblip_dist.signals.sequence import Sequence
 
-__all__ = ["Spec", "parse_axis", "read_grid", "read_spec"]
+__all__ = ["Spec", "is_spec", "named_pulseq", "parse_axis", "read_grid", "read_spec"]
 
 _TABLES = ("sequence", "grid")
 _GRID_KEYS = (*PARAMETERS, "allow_t2_above_t1")
@@ -27,38 +30,159 @@ _GRID_KEYS = (*PARAMETERS, "allow_t2_above_t1")
 
 @dataclass(frozen=True)
 class Spec:
+    """The last four tell of a Pulseq file, if the spec names one.
+
+    heartbeats_ms: the intervals between its triggers, as they were simulated.
+    """
+
     model: Model
     grid: Grid
     files: tuple[Path, ...]  # all that were read, the spec first
+    pulseq: Path | None = None
+    heartbeats_ms: list[float] | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
-def read_spec(spec: str | os.PathLike[str] | Mapping[str, Any]) -> Spec:
-    """Read and check a spec. In a mapping, files are relative to the working directory."""
-    if isinstance(spec, Mapping):
-        tables, files = spec, ScheduleFiles("the spec", Path())
-    else:
-        path = Path(spec)
-        tables, files = _read_toml(path), ScheduleFiles(str(path), path.parent)
-        files.paths.append(path)
+def read_spec(
+    spec: str | os.PathLike[str] | Mapping[str, Any],
+    ideal_pulses: bool = False,
+    heartbeats_ms: list[float] | None = None,
+    needs_waits: bool = True,
+) -> Spec:
+    """Read and check a spec. In a mapping, files are relative to the working directory.
+
+    A Pulseq file stands for a spec that names it. If it is triggered, `heartbeats_ms` are the
+    scan's; without `needs_waits`, it may be simulated as if no trigger kept it waiting.
+    """
+    tables, files = _open(spec)
     source = files.source
+    reference = _reference(tables, files)
+    if reference is not None:
+        tables = {"grid": {}, **tables}
     _check_tables(tables, source)
+    if ideal_pulses and reference is None:
+        raise InputError(source, "--ideal-pulses is for a Pulseq file", "leave it out")
     if callable(tables["sequence"].get("model")):
         grid = read_grid(tables["grid"], source)
         return Spec(_custom_model(tables["sequence"], grid, source), grid, ())
 
     keys = validate(SequenceKeys, tables["sequence"], source, "[sequence]")
-    for key in tables["grid"]:
+    axes = dict(tables["grid"])
+    for key in axes:
         if key not in _GRID_KEYS:
             misplaced = key in SequenceKeys.model_fields
             remedy = "move it to [sequence]" if misplaced else suggestion(str(key), _GRID_KEYS)
             raise InputError(source, f"{key} is not a key of [grid]", remedy)
-    for key in PARAMETERS[:2]:
-        if key not in tables["grid"]:
-            raise InputError(source, f"[grid] has no {key}", f'add one, as in {key} = "20:20:2000"')
-    grid = read_grid(tables["grid"], source)
-    sequence = read_sequence(keys, files)
+    if reference is None:
+        _check_complete(keys, axes, source)
+        grid, sequence = read_grid(axes, source), read_sequence(keys, files, None)
+        _check_axes(grid, sequence, keys, source)
+        return Spec(SequenceModel(sequence), grid, tuple(files.paths))
+
+    experiment = Experiment(reference._replace(frames=_frames(keys)))
+    heartbeats_ms = _heartbeats_ms(experiment, keys, files, heartbeats_ms, needs_waits)
+    has_efficiency = keys.inversion_efficiency is not None or "inversion_efficiency" in axes
+    train = experiment.train(ideal_pulses or keys.ideal_pulses, has_efficiency, heartbeats_ms)
+    sequence = read_sequence(keys, files, train.sequence)
+    # Whoever gives T1 and T2 has chosen the axes.
+    is_chosen = "t1_ms" in axes and "t2_ms" in axes
+    added = {n: axis for n, axis in default_grid(sequence).items() if not (is_chosen or n in axes)}
+    grid = read_grid(axes | added, source)
     _check_axes(grid, sequence, keys, source)
-    return Spec(SequenceModel(sequence), grid, tuple(files.paths))
+    notes, warnings = describe(train, sequence, grid.names, added)
+    path = split_name(reference.source)[0]
+    return Spec(
+        SequenceModel(sequence), grid, tuple(files.paths), path, heartbeats_ms, notes, warnings
+    )
+
+
+def is_spec(source: object) -> bool:
+    """Whether the source of a dictionary is to be simulated, rather than imported."""
+    if isinstance(source, str | os.PathLike):
+        return file_kind(split_name(source)[0]) is None
+    return isinstance(source, Mapping) and ("sequence" in source or "grid" in source)
+
+
+def named_pulseq(source: Any) -> Reference | None:
+    """The Pulseq file that the source of a dictionary is, or names. Its faults are not reported."""
+    try:
+        if not is_spec(source):
+            return None
+        tables, files = _open(source)
+        if (reference := _reference(tables, files)) is None:
+            return None
+        keys = validate(SequenceKeys, tables["sequence"], files.source, "[sequence]")
+    except InputError:
+        return None
+    return reference._replace(frames=_frames(keys), in_spec=not is_pulseq(source))
+
+
+def _open(spec: Any) -> tuple[Mapping[str, Any], ScheduleFiles]:
+    if isinstance(spec, Mapping):
+        return spec, ScheduleFiles("the spec", Path())
+    if is_pulseq(spec):
+        return {"sequence": {"schedule": os.fspath(spec)}}, ScheduleFiles(str(spec), Path())
+    path = Path(spec)
+    tables, files = _read_toml(path), ScheduleFiles(str(path), path.parent)
+    files.paths.append(path)
+    return tables, files
+
+
+def _reference(tables: Mapping[str, Any], files: ScheduleFiles) -> Reference | None:
+    table = tables.get("sequence")
+    schedule = table.get("schedule") if isinstance(table, Mapping) else None
+    if not (isinstance(schedule, str | os.PathLike) and ".seq" in os.fspath(schedule).lower()):
+        return None
+    path, number = files.locate(schedule)
+    return Reference(f"{path}:{number}" if number else path) if is_pulseq(path) else None
+
+
+def _frames(keys: SequenceKeys) -> int | None:
+    """How many of a Pulseq file's frames the spec keeps."""
+    return keys.frames if keys.acquire is None else None
+
+
+def _heartbeats_ms(
+    experiment: Experiment,
+    keys: SequenceKeys,
+    files: ScheduleFiles,
+    measured: list[float] | None,
+    needed: bool,
+) -> list[float] | None:
+    heartbeats, given = experiment.heartbeats, keys.heartbeat_ms
+    if not heartbeats.count:
+        if given is not None:
+            cause = "heartbeat_ms has no effect, since the Pulseq file waits for no trigger"
+            raise InputError(files.source, cause, "remove it")
+        return None
+    if given is not None:
+        if isinstance(given, str | os.PathLike):
+            given = files.read_one(given, "heartbeat_ms")[2]
+        values = vector(given, files.source, "heartbeat_ms")
+        if not ((values >= 50) & (values <= 1e6)).all():
+            cause = f"heartbeat_ms runs from {values.min():g} to {values.max():g}"
+            raise InputError(files.source, cause, "give the time between triggers in milliseconds")
+        return heartbeats.at_rate(values.item()) if values.size == 1 else list(values.tolist())
+    if measured is None and needed:
+        raise InputError(
+            experiment.design.source,
+            f"it waits for {heartbeats.count} triggers, and no time stamps say how long",
+            "give a raw file with time stamps: to `reconstruct`, or to `dictionary` with --scan. "
+            "Or name this file in a spec, and set heartbeat_ms there",
+        )
+    return measured
+
+
+def _check_complete(keys: SequenceKeys, axes: Mapping[str, Any], source: str) -> None:
+    """A spec without a Pulseq file has no defaults."""
+    if keys.model is None:
+        raise InputError(source, "[sequence] has no model", 'add model = "fisp" or "bssfp"')
+    for key in PARAMETERS[:2]:
+        if key not in axes:
+            raise InputError(source, f"[grid] has no {key}", f'add one, as in {key} = "20:20:2000"')
+    for key in sorted({"ideal_pulses", "heartbeat_ms"} & keys.model_fields_set):
+        raise InputError(source, f"{key} is for a schedule that is a Pulseq file", "remove it")
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -116,6 +240,9 @@ def _check_axes(grid: Grid, sequence: Sequence, keys: SequenceKeys, source: str)
     if givers and not any(module.kind == "inversion" for module in sequence.preparations):
         cause = "inversion_efficiency is given, but there is no inversion"
         raise InputError(source, cause, "set inversion_ms, or remove it")
+    if "t1rho_ms" in grid.axes and not any(shape.locks for shape in sequence.shapes):
+        cause = "t1rho_ms is given, but no spin lock is simulated"
+        raise InputError(source, cause, "remove it, or give a Pulseq file without ideal pulses")
     if "diffusion_um2_per_ms" not in grid.axes:
         if sequence.spoiler_cycles_per_mm or sequence.spoiler_ms:
             cause = "the spoiler's size matters only with diffusion"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, ValidationError
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.sequences.grids import suggestion
@@ -51,7 +51,7 @@ class SincKeys(Keys):
 
 
 class SequenceKeys(Keys):
-    model: Annotated[Literal["fisp", "bssfp"], BeforeValidator(_word)]
+    model: Annotated[Literal["fisp", "bssfp"], BeforeValidator(_word)] | None = None
     schedule: Any = None
     columns: list[str] | None = None
     lines: tuple[Whole, Whole] | None = None
@@ -84,6 +84,10 @@ class SequenceKeys(Keys):
     spoiler_cycles_per_mm: Annotated[Number, Field(gt=0, le=1e4)] | None = None
     spoiler_ms: Annotated[Number, Field(gt=0)] | None = None
 
+    # For a Pulseq file.
+    ideal_pulses: StrictBool = False
+    heartbeat_ms: Any = None
+
 
 AnyKeys = TypeVar("AnyKeys", bound=Keys)
 
@@ -105,7 +109,6 @@ def validate(schema: type[AnyKeys], table: Any, source: str, where: str) -> AnyK
         fault = error.errors()[0]
         key = fault["loc"][0]
         if key not in table:
-            remedy = 'add model = "fisp" or "bssfp"' if key == "model" else "add it"
-            raise InputError(source, f"{where} has no {key}", remedy) from None
+            raise InputError(source, f"{where} has no {key}", "add it") from None
         remedy = fault["msg"].removeprefix("Value error, ").replace("Input", "it", 1)
         raise InputError(source, f"{key} in {where} is {table[key]!r:.60}", remedy) from None

@@ -133,7 +133,7 @@ def dictionary_warnings(
     store: DictionaryStore, shards: Sequence[Shard], twins: Sequence[list[dict]], probes: int
 ) -> list[str]:
     """Sentences for `info`; `twins` holds each shard's outcome of `find_twins`."""
-    warnings = []
+    warnings = list(store.attributes.get("sequence_warnings", ()))
     rank = f", at rank {store.rank}," if store.compressed else ""
     for column, name in enumerate(store.parameter_names):
         found = [shard[column] for shard in twins if shard[column]["probes"]]

@@ -66,6 +66,7 @@ def prepare(
         "weights": "given" if given_weights else "computed",
         "acquired_coils": int(raw.coils),
         "noise_variance": mixed["noise_variance"],
+        "heartbeats_ms": raw.heartbeats_ms,
         "conjugate": bool(raw.options.conjugate),
         "notes": source.notes + mixed["notes"],
         "warnings": raw.warnings + warnings,

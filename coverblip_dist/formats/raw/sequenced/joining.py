@@ -1,0 +1,110 @@
+"""Giving a raw file what it lacks from the Pulseq file that it was acquired with."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.raw.options import ScanOptions
+from coverblip_dist.formats.raw.raw_scan import RawScan
+from coverblip_dist.formats.raw.readouts.listing import COUNTERS, ROLES, Readouts, ranks, varies
+from coverblip_dist.formats.raw.sequenced.matching import MismatchError, match_readouts
+from coverblip_dist.formats.raw.sequenced.scan import SequencedScan
+from coverblip_dist.formats.sequences.pulseq.design import IMAGE, NOISE
+from coverblip_dist.formats.sequences.pulseq.experiment import Experiment, Reference
+from coverblip_dist.formats.sequences.pulseq.kspace import Trajectory, field_of_view_mm
+
+_USUAL_FOV_MM = (256.0,)
+
+
+def reference_of(options: ScanOptions) -> Reference | None:
+    """The Pulseq file of --sequence, or else that of the dictionary."""
+    if options.sequence is None:
+        return options.implied_sequence
+    frames = options.frames or (options.implied_sequence and options.implied_sequence.frames)
+    return Reference(options.sequence, frames)
+
+
+def join(
+    raw: Readouts,
+    reference: Reference,
+    options: ScanOptions,
+    read_plainly: Callable[[ScanOptions], RawScan],
+) -> RawScan:
+    """`read_plainly` reads `raw` by its own counters, and by its stored or given trajectory.
+
+    A spec may describe any scan by a Pulseq file of one train. So if a spec names the file, a raw
+    file that explains itself need not fit it.
+    """
+    experiment = Experiment(reference)
+    design = experiment.design
+    has_trajectory = options.trajectory is not None or bool(raw.table["columns"].any())
+    may_differ = reference.in_spec
+    if may_differ and not has_trajectory:
+        fov_mm = field_of_view_mm(design, _USUAL_FOV_MM if design.fov_m is None else None)
+        outline = Trajectory(design, design.imaging, fov_mm)
+        if not outline.encodes or options.frame_counter is not None:
+            return read_plainly(options)
+        may_differ = outline.is_cartesian
+    try:
+        pieces = match_readouts(raw, experiment)
+    except MismatchError as error:
+        if not may_differ:
+            raise
+        scan = read_plainly(options)
+        scan.warnings.append(f"The Pulseq file gave only the schedule, since {error.counts}.")
+        return scan
+
+    roles = design.roles[pieces["readout"]]
+    starts = pieces[(roles == IMAGE) & (pieces["in_readout"] == 0) & (pieces["in_row"] == 0)]
+    stamps = raw.table["time_stamp"][starts["row"]]
+    measured = experiment.heartbeats.measure(starts["readout"], stamps)
+    slices, frames = experiment.places()[pieces["readout"]].T
+    used = frames >= 0
+    table = raw.table
+    table["role"][pieces["row"]] = ROLES.index("dummy")
+    table["role"][pieces["row"][roles == NOISE]] = ROLES.index("noise")
+    table["role"][pieces["row"][used]] = ROLES.index("image")
+    pieces, slices, frames = pieces[used], slices[used], frames[used]
+
+    if has_trajectory:
+        rows = pieces["row"]
+        counted = any(ranks(table[name][rows]).max() + 1 == experiment.frames for name in COUNTERS)
+        if not counted and options.frame_counter is None:
+            table["contrast"][rows], table["slice"][rows] = frames, slices
+        scan = read_plainly(replace(options, frames=options.frames or experiment.frames))
+        scan.notes.append("The trajectory that is stored or given was used, not the Pulseq file's.")
+    else:
+        order = np.lexsort([frames, slices])
+        scan = SequencedScan(raw, options, experiment, pieces[order], slices[order], frames[order])
+    scan.warnings += measured.warnings
+    if (beats_ms := measured.heartbeats_ms) is not None:
+        scan.heartbeats_ms = beats_ms
+        scan.notes.append(
+            f"By the time stamps, the {len(beats_ms) + 1} triggers came {min(beats_ms):.0f} to "
+            f"{max(beats_ms):.0f} ms apart."
+        )
+    return scan
+
+
+def with_trajectory(reference: Reference, options: ScanOptions) -> ScanOptions:
+    """For k-space in a plain array, which holds the imaging readouts of each frame in a row."""
+    experiment = Experiment(reference)
+    design, (slices, frames) = experiment.design, experiment.places().T
+    readouts = np.flatnonzero((slices == 0) & (frames >= 0))
+    readouts = readouts[np.argsort(frames[readouts], kind="stable")].tolist()
+    samples = [design.readouts[index].adc.samples for index in readouts]
+    fov_mm = field_of_view_mm(design, options.fov_mm)
+    trajectory = Trajectory(design, readouts, fov_mm)
+    if varies(np.bincount(frames[readouts], samples)) or not trajectory.encodes:
+        cause = "its frames differ in length or cover no plane, and so do not suit an array"
+        raise InputError(design.source, cause, "Give the raw file itself, or --trajectory.")
+    points = np.concatenate([trajectory.points(index).astype(np.float32) for index in readouts])
+    return replace(
+        options,
+        trajectory=points.reshape(experiment.frames, -1, len(fov_mm)),
+        trajectory_unit="cycles/fov",
+        matrix=trajectory.matrix(options.matrix, None),
+        fov_mm=fov_mm,
+    )

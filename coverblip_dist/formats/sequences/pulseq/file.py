@@ -1,0 +1,326 @@
+"""The events of a Pulseq file of format 1.2 to 1.5 (Layton et al., Magn Reson Med 2017).
+
+pypulseq reads neither the rotation extension nor a long scan quickly, so the text is parsed here.
+Times are in seconds, gradients in Hz/m and RF amplitudes in Hz.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from coverblip_dist.errors import InputError
+from coverblip_dist.formats.tables import read_text
+from coverblip_dist.sizes import MIB
+
+MAX_PULSEQ_BYTES = 256 * MIB
+MOST_SHAPE_SAMPLES = 50_000_000  # of all shapes together, once they are expanded
+RF, GRADIENTS, ADC, EXTENSION = 0, slice(1, 4), 4, 5  # the columns of `PulseqFile.blocks`
+KNOWN_EXTENSIONS = ("TRIGGERS", "LABELSET", "LABELINC", "DELAYS", "ROTATIONS")
+# Offsets in ppm need a field strength, which the file does not state. This is that of 2.89 T.
+HZ_PER_PPM = 123.25
+_HEADING = re.compile(r"^[ \t]*(?:\[(\w+)\]|extension[ \t]+(\w+[ \t]+\d+))[ \t]*$", re.MULTILINE)
+
+
+class Waveform:
+    """A gradient of unit amplitude, linear between its corners; times count from its block."""
+
+    def __init__(self, times_s: np.ndarray, heights: np.ndarray) -> None:
+        self.times_s, self.heights = times_s, heights
+        self.areas = np.r_[0, np.cumsum(np.diff(times_s) * (heights[1:] + heights[:-1]) / 2)]
+
+    def area(self, times_s: np.ndarray) -> np.ndarray:
+        inside = np.clip(times_s, self.times_s[0], self.times_s[-1])
+        last = np.searchsorted(self.times_s, inside, side="right") - 1
+        mean = (self.heights[last] + np.interp(inside, self.times_s, self.heights)) / 2
+        return np.asarray(self.areas[last] + (inside - self.times_s[last]) * mean)
+
+
+class Gradient(NamedTuple):
+    amplitude: float
+    waveform: Waveform
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """The complex shape of a pulse, of magnitude 1 at most, on steps of `raster_s`."""
+
+    values: np.ndarray
+    raster_s: float
+
+    @property
+    def duration_s(self) -> float:
+        return len(self.values) * self.raster_s
+
+    @cached_property
+    def area_s(self) -> complex:
+        return complex(self.values.sum() * self.raster_s)
+
+    @cached_property
+    def peak_s(self) -> float:
+        """The middle of the highest part, which older formats take as the pulse's centre."""
+        highest = np.flatnonzero(abs(self.values) >= 0.99999 * abs(self.values).max())
+        return float(highest[0] + highest[-1] + 1) / 2 * self.raster_s
+
+
+class Rf(NamedTuple):
+    """`centre_s` counts from the end of `delay_s`. `use` is the label's initial; u for none."""
+
+    amplitude: float
+    envelope: Envelope
+    delay_s: float
+    centre_s: float
+    frequency_hz: float
+    phase_rad: float
+    use: str = "u"
+    ppm: float = 0.0
+
+
+class Adc(NamedTuple):
+    """`shifts` tells of a frequency offset or phase modulation, which moves the field of view."""
+
+    samples: int
+    dwell_s: float
+    delay_s: float
+    phase_rad: float
+    shifts: bool
+
+    def times_s(self) -> np.ndarray:
+        return self.delay_s + self.dwell_s * (np.arange(self.samples) + 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class PulseqFile:
+    """blocks: (block, 6) numbers of events, 0 for none. durations_s: (block,).
+
+    extensions: for a block's number of that column, the name and the fields of each one.
+    """
+
+    definitions: dict[str, list[str]]
+    blocks: np.ndarray
+    durations_s: np.ndarray
+    rf: dict[int, Rf]
+    gradients: dict[int, Gradient]
+    adcs: dict[int, Adc]
+    extensions: dict[int, list[tuple[str, list[str]]]]
+
+    def numbers(self, name: str) -> list[float]:
+        """The positive numbers of a definition; none if it is absent or holds anything else."""
+        try:
+            values = [float(word) for word in self.definitions.get(name, ())]
+        except ValueError:
+            return []
+        return values if all(0 < value < np.inf for value in values) else []
+
+
+def read_file(path: Path) -> PulseqFile:
+    parts = _HEADING.split(re.sub(r"#.*", "", read_text(path, MAX_PULSEQ_BYTES)))
+    sections = {
+        name or extension: body
+        for name, extension, body in zip(parts[1::3], parts[2::3], parts[3::3], strict=True)
+    }
+    if "VERSION" not in sections:
+        raise InputError(path, "it is not a Pulseq file", "give the .seq file of the scan")
+    try:
+        return _Parser(path, sections).parse()
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, OverflowError) as error:
+        fault = f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)
+        cause = f"it is damaged or cut short ({fault:.80})"
+        raise InputError(path, cause, "check that it is a complete Pulseq file") from error
+
+
+class _Parser:
+    def __init__(self, path: Path, sections: dict[str, str]) -> None:
+        self.path, self.sections = path, sections
+        version = {row[0]: row[1] for row in self._rows("VERSION")}
+        self.minor = int(version["minor"])
+        if int(version["major"]) != 1 or not 2 <= self.minor <= 5:
+            cause = f"it has the Pulseq format {version['major']}.{self.minor}"
+            raise InputError(path, cause, "write it in one of the formats 1.2 to 1.5")
+        self.definitions = {row[0]: row[1:] for row in self._rows("DEFINITIONS")}
+        self.rf_raster_s = self._raster_s("RadiofrequencyRasterTime", 1e-6)
+        self.gradient_raster_s = self._raster_s("GradientRasterTime", 1e-5)
+        self.room = MOST_SHAPE_SAMPLES
+        self.shapes = dict(map(self._shape, sections.get("SHAPES", "").split("shape_id")[1:]))
+
+    def parse(self) -> PulseqFile:
+        for name in self.definitions.get("RequiredExtensions", ()):
+            if name not in KNOWN_EXTENSIONS:
+                cause = f"it needs the extension {name}, which is not simulated"
+                raise InputError(self.path, cause, "write the sequence without it")
+        width = 7 if self.minor == 2 else 8
+        table = np.array(self.sections["BLOCKS"].split(), np.int64).reshape(-1, width)
+        blocks = np.pad(table[:, 2:], ((0, 0), (0, 8 - width)))
+        rf, gradients, adcs = dict(self._pulses()), dict(self._gradients()), dict(self._adcs())
+        for kind, column, events in (
+            ("RF event", RF, rf),
+            ("gradient", GRADIENTS, gradients),
+            ("ADC event", ADC, adcs),
+        ):
+            if absent := set(np.unique(blocks[:, column]).tolist()) - {0, *events}:
+                raise ValueError(f"{kind} {min(absent)} is missing")
+        if self.minor >= 4:
+            durations_s = table[:, 1] * self._raster_s("BlockDurationRaster", 1e-5)
+        else:
+            durations_s = self._durations_s(table[:, 1:7], rf, gradients, adcs)
+        if (durations_s < 0).any():
+            raise ValueError("a block has a negative duration")
+        extensions = self._extensions(np.unique(blocks[:, EXTENSION]).tolist())
+        return PulseqFile(self.definitions, blocks, durations_s, rf, gradients, adcs, extensions)
+
+    def _rows(self, section: str) -> Iterator[list[str]]:
+        return filter(None, map(str.split, self.sections.get(section, "").splitlines()))
+
+    def _raster_s(self, name: str, default: float) -> float:
+        raster_s = float(self.definitions.get(name, [default])[0])
+        if not 1e-9 <= raster_s <= 1:
+            raise ValueError(f"{name} is {raster_s}")
+        return raster_s
+
+    def _reserve(self, samples: int) -> None:
+        self.room -= samples
+        if self.room < 0:
+            cause = f"its shapes exceed the limit of {MOST_SHAPE_SAMPLES:,} samples"
+            raise InputError(self.path, cause, "turn readouts with the rotation extension")
+
+    def _shape(self, text: str) -> tuple[int, np.ndarray]:
+        """Unless stored whole, a shape is its derivative; a value written twice has a count."""
+        number, _, samples, *words = text.split()
+        self._reserve(int(samples))
+        values = _finite(words)
+        if self.minor >= 4 and len(values) == int(samples):
+            return int(number), values
+        counts, free = np.ones(len(values), np.int64), 0
+        for index in np.flatnonzero(values[1:] == values[:-1]).tolist():
+            if index >= free:
+                counts[index : index + 3] = round(values[index + 2]) + 2, 0, 0
+                free = index + 3
+        if counts.sum() != int(samples) or not len(counts):
+            raise ValueError(f"shape {number} does not have the length that it states")
+        return int(number), np.cumsum(np.repeat(values, counts))
+
+    def _pulses(self) -> Iterator[tuple[int, Rf]]:
+        @cache
+        def envelope(magnitude: int, phase: int, timing: int) -> Envelope:
+            values = self.shapes[magnitude] * np.exp(2j * np.pi * self.shapes[phase])
+            if timing:
+                corners = self.shapes[timing]
+                if corners[0] > 0 and np.allclose(np.diff(corners), 2 * corners[0], rtol=1e-3):
+                    return Envelope(values, 2 * corners[0] * self.rf_raster_s)  # a longer dwell
+                self._reserve(steps := max(1, round(corners[-1])))
+                values = np.interp(np.arange(steps) + 0.5, corners, values, 0, 0)
+            return Envelope(values, self.rf_raster_s)
+
+        for row in self._rows("RF"):
+            use = row.pop() if self.minor >= 5 else "u"
+            number, amplitude, magnitude, phase, *rest = _finite(row).tolist()
+            timing = rest.pop(0) if self.minor >= 4 else 0
+            shape = envelope(int(magnitude), int(phase), int(timing))
+            if self.minor < 5:
+                rest = [1e6 * shape.peak_s, rest[0], 0, 0, *rest[1:]]
+            centre_us, delay_us, ppm, phase_per_mhz, frequency_hz, phase_rad = rest
+            offsets = frequency_hz + ppm * HZ_PER_PPM, phase_rad + phase_per_mhz * HZ_PER_PPM
+            yield (
+                int(number),
+                Rf(amplitude, shape, delay_us / 1e6, centre_us / 1e6, *offsets, use, ppm),
+            )
+
+    def _gradients(self) -> Iterator[tuple[int, Gradient]]:
+        @cache
+        def trapezoid(rise: float, flat: float, fall: float, delay: float) -> Waveform:
+            return Waveform(np.cumsum([delay, rise, flat, fall]) / 1e6, np.array([0.0, 1, 1, 0]))
+
+        @cache
+        def arbitrary(shape: float, timing: float, delay_us: float) -> Waveform:
+            heights = self.shapes[int(shape)]
+            if timing > 0:
+                steps = self.shapes[int(timing)]
+            else:
+                # Holding the ends level keeps the area that the scanner plays. -1: oversampled.
+                steps = (
+                    (np.arange(len(heights)) + 1) / 2 if timing else np.arange(len(heights)) + 0.5
+                )
+                steps = np.r_[0, steps, steps[-1] + 0.5]
+                heights = np.pad(heights, 1, "edge")
+            return Waveform(delay_us / 1e6 + steps * self.gradient_raster_s, heights)
+
+        for number, amplitude, *times_us in (_finite(row).tolist() for row in self._rows("TRAP")):
+            yield int(number), Gradient(amplitude, trapezoid(*times_us))
+        for number, amplitude, *rest in (_finite(row).tolist() for row in self._rows("GRADIENTS")):
+            rest = (
+                rest[2:] if self.minor >= 5 else rest if self.minor == 4 else [rest[0], 0, rest[1]]
+            )
+            yield int(number), Gradient(amplitude, arbitrary(*rest))
+
+    def _adcs(self) -> Iterator[tuple[int, Adc]]:
+        for row in self._rows("ADC"):
+            number, samples, dwell_ns, delay_us, *rest = _finite(row).tolist()
+            ppm, phase_per_mhz, frequency_hz, phase_rad, modulation = (
+                rest if self.minor >= 5 else [0, 0, *rest, 0]
+            )
+            if not (1 <= samples <= 2**22 and dwell_ns > 0):
+                raise ValueError(f"ADC event {number:g} has {samples:g} samples of {dwell_ns:g} ns")
+            phase_rad += phase_per_mhz * HZ_PER_PPM
+            shifts = bool(ppm or frequency_hz or modulation)
+            yield int(number), Adc(int(samples), dwell_ns / 1e9, delay_us / 1e6, phase_rad, shifts)
+
+    def _durations_s(
+        self,
+        table: np.ndarray,
+        rf: dict[int, Rf],
+        gradients: dict[int, Gradient],
+        adcs: dict[int, Adc],
+    ) -> np.ndarray:
+        """Before format 1.4 a block lasts as long as its longest event, which may be a delay."""
+        delays_s = {int(number): float(us) / 1e6 for number, us in self._rows("DELAYS")}
+        ends_s: list[Callable[[int], float]] = [
+            lambda n: delays_s[n],
+            lambda n: rf[n].delay_s + rf[n].envelope.duration_s,
+            *[lambda n: gradients[n].waveform.times_s[-1]] * 3,
+            lambda n: adcs[n].delay_s + adcs[n].samples * adcs[n].dwell_s,
+        ]
+        pairs = zip(ends_s, table.T.tolist(), strict=True)
+        return np.max([[n and end_s(n) for n in column] for end_s, column in pairs], axis=0)
+
+    def _extensions(self, used: list[int]) -> dict[int, list[tuple[str, list[str]]]]:
+        kinds = {
+            int(heading.split()[1]): (
+                heading.split()[0],
+                {int(r[0]): r[1:] for r in self._rows(heading)},
+            )
+            for heading in self.sections
+            if len(heading.split()) == 2
+        }
+        links = {int(row[0]): [int(word) for word in row[1:]] for row in self._rows("EXTENSIONS")}
+        lists: dict[int, list[tuple[str, list[str]]]] = {}
+        for first in used:
+            lists[first], link = [], first
+            while link:
+                kind, entry, link = links[link]
+                if kind in kinds or self.minor >= 5:
+                    name, fields = kinds[kind][0], kinds[kind][1][entry]
+                else:  # in format 1.4, pypulseq lists soft delays but does not declare them
+                    name, fields = "DELAYS", []
+                if name in ("LABELSET", "LABELINC", "TRIGGERS", "ROTATIONS"):
+                    numbers = _finite(fields[:1] if name.startswith("LABEL") else fields)
+                    if len(fields) != (2 if name.startswith("LABEL") else 4) or (
+                        name == "ROTATIONS" and abs(np.linalg.norm(numbers) - 1) > 0.01
+                    ):
+                        raise ValueError(f"entry {entry} of the extension {name} is not valid")
+                lists[first].append((name, fields))
+                if len(lists[first]) > len(links):
+                    raise ValueError("a list of extensions has no end")
+        return lists
+
+
+def _finite(words: list[str]) -> np.ndarray:
+    values = np.array(words, float)
+    if not np.isfinite(values).all():
+        raise ValueError("a number is not finite")
+    return values
