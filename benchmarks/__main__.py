@@ -15,6 +15,7 @@ NAMES = [
     "paper",
     "search",
     "normal_operator",
+    "nufft",
     "simulation",
     "overheads",
     "file_formats",

@@ -3,9 +3,11 @@
 import logging
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, fields
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 from coverblip_dist.errors import InputError
@@ -100,7 +102,9 @@ def _import(
     overwrite: bool,
     expected_frames: int | None = None,
 ) -> ScanStore:
-    recipe, inputs = _recipe(source, options, settings), scan_files(source, options)
+    with ThreadPoolExecutor(1) as spare:  # Zarr loads while the file is hashed
+        spare.submit(import_module, "zarr")
+        recipe, inputs = _recipe(source, options, settings), scan_files(source, options)
     with writing(ScanStore, target, recipe, overwrite, inputs) as writer:
         if not writer.finished:
             with open_scan(source, options, expected_frames) as raw, open_pool() as pool:

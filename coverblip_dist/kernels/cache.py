@@ -25,6 +25,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 
 PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rf"from {PACKAGE.name}\.([\w.]+) import (\([^)]*\)|.*)")
@@ -45,7 +46,8 @@ class KernelCache(caching.NullCache):
         self._lock = ExitStack()  # held from a miss until the code is saved
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # All that loaded code needs. numba's cache imports the whole compiler here, for 0.3 s.
+        rtsys.initialize(target_context)
         self._lock.close()  # of a compilation that was interrupted
         own = target_context.codegen().magic_tuple()
         names = [self._file_name(signature, each) for each in (own, _portable(*own))]
