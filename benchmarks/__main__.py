@@ -19,6 +19,7 @@ NAMES = [
     "simulation",
     "overheads",
     "file_formats",
+    "whole_arrays",
     "scaling",
     "dictionary_size",
 ]

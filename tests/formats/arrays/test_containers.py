@@ -7,10 +7,8 @@ from pathlib import Path
 
 import h5py
 import ismrmrd
-import matio
 import nibabel
 import numpy as np
-import pandas
 import pytest
 from ismrmrd.serialization import ConfigFile, ConfigText, ProtocolSerializer
 from numpy.testing import assert_allclose, assert_array_equal
@@ -53,6 +51,7 @@ def test_octaves_text_cut_short(tmp_path):
 
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
 def test_a_workspace_of_matlab(tmp_path, version, monkeypatch):
+    matio, pandas = pytest.importorskip("matio"), pytest.importorskip("pandas")
     cells = np.empty((1, 2), object)
     cells[0] = [M, 1j * M]
     frames = np.array([[(M[:1],), (M[1:],)]], [("v", object)])
