@@ -19,6 +19,26 @@ from tests.support.study import ITERATIONS
 KEY, SECRET = "AKIADUMMYKEY", "dummy/secret+value"
 
 
+def only_server(monkeypatch, port):
+    """A client of the server on this port of loopback. No setting can lead to another."""
+    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+        monkeypatch.delenv(name)
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ACCESS_KEY_ID": KEY,
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "no_proxy": "127.0.0.1",
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    s3fs.S3FileSystem.clear_instance_cache()
+    return s3fs.S3FileSystem(**REMOTE_OPTIONS)
+
+
 class S3:
     """While it is open, this process and its children know no other S3.
 
@@ -34,22 +54,7 @@ class S3:
     def __enter__(self):
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
         self.port = self.serve().port
-        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
-            self._environment.delenv(name)
-        settings = {
-            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{self.port}",
-            "AWS_ACCESS_KEY_ID": KEY,
-            "AWS_SECRET_ACCESS_KEY": SECRET,
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_CONFIG_FILE": os.devnull,
-            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-            "no_proxy": "127.0.0.1",
-        }
-        for name, value in settings.items():
-            self._environment.setenv(name, value)
-        s3fs.S3FileSystem.clear_instance_cache()
-        self.files = s3fs.S3FileSystem(**REMOTE_OPTIONS)
+        self.files = only_server(self._environment, self.port)
         self.url = f"s3://{uuid.uuid4().hex}"
         self.files.mkdir(self.url)
         return self
