@@ -105,6 +105,11 @@ class Folder:
         with file_system(self.url) as files:
             return bool(files.isfile(self.url))
 
+    def holds_files(self) -> bool:
+        """Whether any object lies at or below a URL. Some servers keep folders that are empty."""
+        with file_system(self.url) as files:
+            return any(not path.endswith("/") for path in files.find(self.url))
+
     def take(self, name: str, file: Path) -> None:
         """Move a local file in, whole or not at all. On a disk it must lie on the same one."""
         if self.local:
@@ -140,7 +145,7 @@ class Folder:
                         files.rm(place.url, recursive=True)
                 except FileNotFoundError:
                     return
-            is_left = place.exists()  # S3 reports a denied key within a reply of success
+            is_left = place.holds_files()  # S3 reports a denied key within a reply of success
         elif os.path.isdir(place.url) and not os.path.islink(place.url):
             shutil.rmtree(place.url, ignore_errors=True)
             # NFS keeps a hidden file for each that is still open, until it is closed.

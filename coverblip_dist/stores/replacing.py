@@ -45,6 +45,8 @@ def holds_something(folder: Folder) -> bool:
     names = folder.names()
     if not names:
         return folder.is_file()
+    if not (folder.local or METADATA in names or folder.holds_files()):
+        return False
     return not all(_is_partial_metadata(name) or name.startswith(LITTER) for name in names)
 
 
