@@ -6,10 +6,10 @@ and are tested against it.
 
 import numpy as np
 
-from coverblip_dist.encoding.fourier import Fourier
 from coverblip_dist.encoding.operator import Operator
 from coverblip_dist.encoding.sampling import Frames
 from coverblip_dist.encoding.terms.coils import Coils
+from coverblip_dist.encoding.terms.fourier import Fourier
 from coverblip_dist.encoding.terms.off_resonance import OffResonance, Precession, fit_segments
 from coverblip_dist.encoding.terms.subspace import Subspace
 from coverblip_dist.encoding.terms.weights import Weights

@@ -1,5 +1,7 @@
 """The model A of a run of frames: from an image in the subspace to one coil's k-space, and back.
 
+It fuses the coil, the Fourier and the subspace term of `model.py`.
+
 A field is an image in the subspace, (*matrix, component) complex64. Frame f shows the image
 field @ basis[f], so frames that share a shot are combined before any Fourier transform.
 """

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from coverblip_dist.encoding import fused
-from coverblip_dist.encoding.fourier import Fourier
 from coverblip_dist.encoding.fused import FusedModel
 from coverblip_dist.encoding.model import forward_model
 from coverblip_dist.encoding.sampling import Frames
 from coverblip_dist.encoding.terms.coils import Coils
 from coverblip_dist.encoding.terms.direct_sum import DirectSum
+from coverblip_dist.encoding.terms.fourier import Fourier
 from coverblip_dist.encoding.terms.off_resonance import OffResonance, Precession, fit_segments
 from coverblip_dist.encoding.terms.subspace import Subspace
 from coverblip_dist.encoding.terms.weights import Weights

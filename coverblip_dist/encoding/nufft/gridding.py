@@ -1,6 +1,6 @@
 """The NUFFT of several channels at once, such as the components of an image in the subspace.
 
-The transform is that of `fourier.py`. A library takes one channel at a time, and spends most
+The transform is that of `terms/fourier.py`. A library takes one channel at a time, and spends most
 of it on finding each point's cells and weights. Here the channels share that work.
 """
 
