@@ -9,6 +9,7 @@ from coverblip_dist.cli.import_scan import import_options
 from coverblip_dist.cli.options.declared import flags_of
 from coverblip_dist.cli.options.fields import field_options
 from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
+from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.pipelines.dictionary.options import PulseOptions
 from coverblip_dist.sizes import format_size
 from coverblip_dist.solver.settings import MOST_ITERATIONS, PRIORS, SEARCH_OF_METHOD
@@ -62,7 +63,7 @@ def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
     ]
     for option in reversed(options):
         command = option(command)
-    return command
+    return flags_of(CorrectionOptions)(command)
 
 
 @click.command("reconstruct", short_help="Reconstruct maps from a scan and a dictionary.")

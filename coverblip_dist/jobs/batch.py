@@ -17,6 +17,7 @@ from coverblip_dist.inputs import DictionarySource, OptionValue
 from coverblip_dist.jobs.dictionary import dictionary as make_dictionary
 from coverblip_dist.jobs.reconstruct import Request
 from coverblip_dist.jobs.result import Result
+from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.pipelines.dictionary.opening import is_triggered
 from coverblip_dist.pipelines.dictionary.sources import BLOCK_BYTES
 from coverblip_dist.pipelines.prepare.scan import Preparation
@@ -42,7 +43,11 @@ ROUNDS = 4  # scans that wait for each slot, so that few slots idle at the end
 MOST_WAITING = 200  # each holds a file open
 OPTIONS = (
     *("rank", "b1_map", "b0_map", "b1_nominal", "ideal_pulses"),
-    *(item.name for group in (Settings, ScanOptions, Preparation) for item in fields(group)),
+    *(
+        item.name
+        for group in (Settings, CorrectionOptions, ScanOptions, Preparation)
+        for item in fields(group)
+    ),
 )
 
 

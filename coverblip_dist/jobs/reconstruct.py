@@ -13,6 +13,7 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import source_files
+from coverblip_dist.inputs import Sizes
 from coverblip_dist.jobs.deblurring import OffResonanceCorrection
 from coverblip_dist.jobs.dictionary import (
     dictionary_frames,
@@ -22,6 +23,8 @@ from coverblip_dist.jobs.dictionary import (
 from coverblip_dist.jobs.fields import Fields, fields_recipe, load_fields
 from coverblip_dist.jobs.import_scan import open_or_import_scan, scan_identity
 from coverblip_dist.jobs.result import Result
+from coverblip_dist.pipelines.correct.correction import Corrected, correct
+from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.pipelines.dictionary.opening import implied_sequence
 from coverblip_dist.pipelines.match.maps import result_attributes
 from coverblip_dist.pipelines.reconstruct.iteration import Images
@@ -63,6 +66,8 @@ def reconstruct(
     b0_map: Any = None,
     b1_nominal: float | None = None,
     ideal_pulses: bool = False,
+    delay_us: Sizes | None = None,
+    motion: str | None = None,
     cluster: Cluster | None = None,
     overwrite: bool = False,
     **import_options: Any,
@@ -88,6 +93,8 @@ def reconstruct(
         b0_map: likewise for `b0_hz`, in Hz. It also deblurs, where the samples' times are known.
         b1_nominal: the B1 map's value at the nominal flip angle.
         ideal_pulses: as for `dictionary`, where that is a Pulseq file.
+        delay_us: how late each axis's gradient is; 0; or "auto", the default, for radial scans.
+        motion: "rigid" estimates and corrects the object's poses; "none" only warns of them.
         cluster: where to run.
         overwrite: replace whatever `target` holds.
         import_options: those of `import_scan`, such as `coil_maps`, if `scan` is not a store.
@@ -107,6 +114,8 @@ def reconstruct(
         b0_map=b0_map,
         b1_nominal=b1_nominal,
         ideal_pulses=ideal_pulses,
+        delay_us=delay_us,
+        motion=motion,
         **import_options,
     )
     with request.writing(target, overwrite) as writer:
@@ -125,6 +134,7 @@ class Request:
     settings: Settings
     rank: int | None
     measured: dict[str, Any]
+    correction: CorrectionOptions
     import_options: dict[str, Any]
     ideal_pulses: bool = False
 
@@ -143,8 +153,16 @@ class Request:
         measured = {name: options.pop(name, None) for name in ("b1_map", "b0_map", "b1_nominal")}
         ideal_pulses = options.pop("ideal_pulses", False)
         options.setdefault("implied_sequence", implied_sequence(dictionary))
+        correction = CorrectionOptions(**{n: options.pop(n, None) for n in ("delay_us", "motion")})
         return cls(
-            scan, dictionary, Settings.chosen(**chosen), rank, measured, options, ideal_pulses
+            scan,
+            dictionary,
+            Settings.chosen(**chosen),
+            rank,
+            measured,
+            correction,
+            options,
+            ideal_pulses,
         )
 
     @contextmanager
@@ -155,6 +173,7 @@ class Request:
             "dictionary": dictionary_identity(self.dictionary, self.ideal_pulses, target),
             **asdict(self.settings),
             "rank": self.rank and int(self.rank),
+            **asdict(self.correction),
             **fields_recipe(**self.measured),
         }
         sources = [self.scan, self.dictionary, *self.measured.values()]
@@ -167,7 +186,7 @@ class Request:
     def dry_run(self, cluster: Cluster | None) -> dict[str, Any]:
         """The plan. Sources that are not stores yet are prepared in a temporary folder."""
         with TemporaryDirectory() as scratch, connect(cluster) as pool:
-            return self._prepare(Folder.at(scratch), pool).plan.describe()
+            return self._prepare(Folder.at(scratch), pool, dry=True).plan.describe()
 
     def run(self, writer: Writer[ResultStore], pool: Pool) -> None:
         started, result = time.perf_counter(), writer.store
@@ -197,13 +216,15 @@ class Request:
             fields.put(shared, plan.blocks)
             plan.encoding.prepare(pool)
             timings = {"set_up": time.perf_counter() - started}
-            work = Reconstruction(plan, images, self.settings, result, writer.check_owner)
+            scans = prepared.corrected.scans
+            work = Reconstruction(plan, images, self.settings, result, writer.check_owner, scans)
             solved = work.run(pool)
 
         ranges = {name: atoms.parameter_ranges[name] for name in atoms.parameter_names}
         summaries = [summary for part in solved for summary in part.summaries]
         shown = result_attributes(summaries, atoms.basis(rank), ranges)
-        warnings = [*fields.warnings, *_warnings(solved, self.settings, prepared.noise_variance)]
+        warnings = [*prepared.corrected.warnings, *fields.warnings]
+        warnings += [*_warnings(solved, self.settings, prepared.noise_variance)]
         warnings += [*scan.attributes.get("warnings", ()), *shown["warnings"]]
         warnings += atoms.attributes.get("sequence_warnings", ())
         for stage in solved[0].timings:
@@ -213,7 +234,7 @@ class Request:
             **convergence(solved),
             examples=shown["examples"],
             warnings=warnings,
-            notes=scan.notes,
+            notes=scan.notes + prepared.corrected.notes,
             corrections=prepared.corrections,
             geometry=scan.geometry.to_json(),
             parameter_ranges=ranges,
@@ -223,7 +244,7 @@ class Request:
         for warning in warnings:
             log.warning(warning)
 
-    def _prepare(self, scratch: Folder, pool: Pool) -> "_Prepared":
+    def _prepare(self, scratch: Folder, pool: Pool, dry: bool = False) -> "_Prepared":
         # The scan first: its faults should show before a long simulation, not after.
         frames = dictionary_frames(self.dictionary)
         scan = open_or_import_scan(
@@ -243,7 +264,8 @@ class Request:
         if self.rank is None and atoms.compressed and not self.settings.paper_settings:
             rank = suitable_rank(atoms.energy, survey, scan.frames, int(np.prod(scan.matrix)))
         shared = Workspace(scratch.child("run"))
-        deblurring, corrections = None, {}
+        corrected = correct(scan, atoms, self.correction, scratch.child("corrected"), pool, dry)
+        scan, deblurring, corrections = corrected.largest, None, dict(corrected.applied)
         if fields.deblurring:
             term = OffResonanceCorrection.prepare(
                 fields.deblurring, scan, atoms.basis(1), shared.child("off-resonance"), pool
@@ -253,7 +275,9 @@ class Request:
         plan = Plan.make(
             scan, atoms, rank, self.settings, bool(fields.maps), shared, pool, deblurring
         )
-        return _Prepared(scan, atoms, fields, plan, shared, survey.noise_ceiling, corrections)
+        return _Prepared(
+            scan, atoms, fields, plan, shared, survey.noise_ceiling, corrections, corrected
+        )
 
 
 @dataclass(frozen=True)
@@ -265,6 +289,7 @@ class _Prepared:
     shared: Workspace
     noise_variance: float  # of one sample, at most
     corrections: dict[str, Any]
+    corrected: Corrected
 
 
 def _files(source: Any) -> list[Any]:

@@ -6,6 +6,7 @@ A field is an image in the subspace. It lies in a Workspace as `name/block`, eac
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any, Self
@@ -55,6 +56,15 @@ class Encoding:
         )
         self._back_projection = BackProjection(self._problem)
         self._operator = _choose(self._problem)
+
+    def for_scan(self, scan: ScanStore) -> "Encoding":
+        """The same model for slices that have a trajectory of their own, after motion."""
+        if scan.identity == self._problem.scan.identity:
+            return self
+        other, shared = copy.copy(self), self._problem.shared.child(f"scan-{scan.identity[:12]}")
+        other._problem = problem = replace(self._problem, scan=scan, shared=shared)
+        other._back_projection, other._operator = BackProjection(problem), _choose(problem)
+        return other
 
     @property
     def least_bytes(self) -> int:

@@ -4,6 +4,7 @@ The workspace holds the central samples that all slices share (`centre/`), and f
 its time course, its small coil images and its small maps.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from math import prod
@@ -25,9 +26,12 @@ IMAGE_TOLERANCE = 1e-2  # of the NUFFT, whose error is mostly a factor that all 
 GIVE_MAPS = "give measured maps with --coil-maps"
 
 
-def estimate_coil_maps(scan: ScanStore, workspace: Workspace, pool: Pool) -> list[str]:
-    """Fill the store's coil maps from its k-space, and return any warnings."""
-    slabs = list(product(range(scan.slices), range(len(scan.map_blocks))))
+def estimate_coil_maps(
+    scan: ScanStore, workspace: Workspace, pool: Pool, slices: Sequence[int] = ()
+) -> list[str]:
+    """Fill the coil maps of these slices, or all, from k-space. Return any warnings."""
+    slices = slices or range(scan.slices)
+    slabs = list(product(slices, range(len(scan.map_blocks))))
     slab_bytes = 24 * scan.coils * prod(scan.map_blocks.shape(0))
     if scan.coils == 1:
         run_step(pool, workspace, "Storing coil maps", partial(_write_ones, scan), slabs)
@@ -36,7 +40,6 @@ def estimate_coil_maps(scan: ScanStore, workspace: Workspace, pool: Pool) -> lis
     centre = workspace.recall("centre/summary") or _find_centre(scan, workspace, pool)
     radius = max(centre["filled"], sensitivities.SMALLEST_RADIUS)
     small = sensitivities.small_matrix(scan.matrix, radius)
-    slices = range(scan.slices)
     coil_chunks = list(product(slices, spans(scan.coils, scan.coil_chunk)))
     read_bytes = 24 * scan.frame_chunk * scan.coil_chunk * scan.samples
     centre_bytes = density_bytes(small, centre["samples"]) + 48 * centre["samples"]

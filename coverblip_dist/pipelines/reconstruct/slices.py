@@ -17,6 +17,7 @@ from coverblip_dist.runtime.pool import Pool, progress
 from coverblip_dist.solver.loop import State, solve
 from coverblip_dist.solver.settings import Settings
 from coverblip_dist.stores.result import ResultStore
+from coverblip_dist.stores.scan import ScanStore
 from coverblip_dist.stores.workspace import Workspace
 
 
@@ -39,9 +40,12 @@ class Reconstruction:
     settings: Settings
     result: ResultStore
     check: Callable[[], None]
+    scans: list[ScanStore]  # of each slice
 
     def run(self, pool: Pool) -> list[Solved]:
         slices = range(self.images.scan.slices)
+        for scan in dict.fromkeys(self.scans):
+            self.plan.encoding.for_scan(scan).prepare(pool)
         if self.plan.by_slice:
             task = partial(self._solve_slice, Pool(pool.memory_bytes), False)
             task_bytes = self.plan.held_bytes + self.plan.task_bytes
@@ -55,6 +59,8 @@ class Reconstruction:
         done = shared.recall(f"{name}-done")
         if done is None:
             images = replace(self.images, workspace=workspace, slice_index=index)
+            scan = self.scans[index]
+            images = replace(images, scan=scan, encoding=images.encoding.for_scan(scan))
             done = _to_json(self._solve(images, pool, show))
             self.check()
             shared.note(f"{name}-done", done)

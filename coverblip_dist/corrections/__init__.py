@@ -1,0 +1,1 @@
+"""Estimating what the scanner and the patient did: delays, poses, spikes and ghosts."""

@@ -1,0 +1,113 @@
+"""Gradient delays: the trajectory that they play, and their estimate from radial spokes.
+
+With a delay d on an axis, the point sampled at time t is the nominal one of t - d.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from coverblip_dist.corrections.centre import Centre, CentreModel, squared_radii
+
+JUMP = 4  # times the usual step between samples: another readout begins
+OFF_CENTRE = 0.6  # cycles per field of view by which a spoke may miss the centre
+MOST_STEPS = 12
+SETTLED = 0.01  # cycles per field of view
+# An estimate is used if it moves the samples this far, and removes this share of the misfit.
+SMALLEST_SHIFT = 0.03
+LEAST_GAIN = 0.03
+PROMISE = 0.004  # the share that a first, cheap step must remove for the search to go on
+
+
+def delayed(points: np.ndarray, times: np.ndarray, delays: Sequence[float]) -> np.ndarray:
+    """`points` (shot, sample, axis), taken at `times` (sample,), as late gradients play them."""
+    from scipy.interpolate import CubicSpline
+
+    played = points.copy()
+    starts = _readout_starts(points, times)
+    _, first, pattern = np.unique(np.packbits(starts, 1), True, True, axis=0)
+    for number, example in enumerate(first):
+        shots = np.flatnonzero(pattern.ravel() == number)
+        for start, stop in pairwise([*np.flatnonzero(starts[example]), len(times)]):
+            clock = times[start:stop]
+            for axis in np.flatnonzero(delays) if stop - start > 1 else ():
+                spline = CubicSpline(clock, points[shots, start:stop, axis], axis=1)
+                # Before and after the readout, the gradient is taken to be constant.
+                wanted = clock - delays[axis]
+                known = np.clip(wanted, clock[0], clock[-1])
+                values, beyond = spline(known), wanted != known
+                values[:, beyond] += spline(known[beyond], 1) * (wanted - known)[beyond]
+                played[shots, start:stop, axis] = values
+    return played
+
+
+def velocities(points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(shot, sample, axis): how fast straight readouts move through k-space."""
+    ends = np.roll(_readout_starts(points, times), -1, axis=1)
+    intervals = np.diff(times, append=np.inf).astype(np.float32)
+    ahead = (np.roll(points, -1, axis=1) - points) / np.where(intervals > 0, intervals, 1)[:, None]
+    ahead[ends] = 0
+    ahead[ends] = np.roll(ahead, 1, axis=1)[ends]
+    return np.asarray(ahead)
+
+
+def _readout_starts(points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(shot, sample): where the clock starts again, or the trajectory jumps."""
+    steps = squared_radii(np.diff(points, axis=1))
+    usual = np.quantile(steps[:: -(-len(steps) // 8)], 0.75) if steps.size else 0
+    jumps = (steps > JUMP**2 * usual) | (np.diff(times) <= 0)
+    return np.pad(jumps, [(0, 0), (1, 0)], constant_values=True)
+
+
+def are_spokes(points: np.ndarray, weights: np.ndarray, radius: float) -> bool:
+    """Whether readouts (shot, sample, axis) cross the centre in straight lines.
+
+    Only then does a delay make readouts disagree where they meet. The axis of a stack is ignored.
+    """
+    speeds = velocities(points, np.arange(points.shape[1]))
+    inside = (squared_radii(points) <= radius**2) & (weights > 0) & speeds.any(axis=-1)
+    moving = speeds[inside].any(axis=0)
+    if moving.sum() < 2:
+        return False
+    points, speeds = points[inside][:, moving], speeds[inside][:, moving]
+    along = np.sum(points * speeds, axis=1) / np.sqrt(squared_radii(speeds))
+    straight = squared_radii(points) - along**2 <= OFF_CENTRE**2
+    return bool(straight.mean() > 0.95 and (along < 0).mean() > 0.2)
+
+
+def estimate_delays(matrix: tuple[int, ...], basis: np.ndarray, centre: Centre) -> np.ndarray:
+    """(axis,) delays that make spokes agree best; zeros unless they clearly help.
+
+    They are in the unit of time of the centre's velocities. Gauss-Newton steps find them.
+    """
+    assert centre.velocities is not None
+    speed = float(np.abs(centre.velocities[centre.weights > 0]).max())
+    delays, misfits, images = np.zeros(len(matrix)), [], None
+    for _ in range(MOST_STEPS):
+        played = centre.points - centre.velocities * delays.astype(np.float32)
+        model = CentreModel(matrix, basis, centre._replace(points=played))
+        images = model.fit(centre.values, images)
+        residual = centre.values - model.predict(images)
+        misfits.append(centre.misfit(residual))
+        slopes = [model.predict(model.slope(images, axis)) for axis in range(len(matrix))]
+        effects = -np.moveaxis(centre.velocities, -1, 0)[:, None] * slopes
+        if len(misfits) == 1 and _step(centre, effects, residual)[1] < PROMISE * misfits[0]:
+            break
+        # What another image could imitate tells nothing of the delays.
+        imitated = model.predict(model.fit(effects.reshape(-1, *centre.weights.shape)))
+        step, _ = _step(centre, effects - imitated.reshape(effects.shape), residual)
+        delays += step
+        if speed * np.abs(step).max() < SETTLED:
+            helps = misfits[-1] < (1 - LEAST_GAIN) * misfits[0]
+            return delays * (helps and speed * np.abs(delays).max() >= SMALLEST_SHIFT)
+    return np.zeros(len(matrix))
+
+
+def _step(centre: Centre, effects: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, float]:
+    """The real multiples of `effects` (axis, ...) that fit `residual` best, and their gain."""
+    roots = np.sqrt(centre.band_pass)
+    effects = (roots * effects).reshape(len(effects), -1)
+    gradient = (effects.conj() @ (roots * residual).ravel()).real
+    step = np.linalg.lstsq((effects.conj() @ effects.T).real, gradient, 1e-4)[0]
+    return step, float(gradient @ step)

@@ -1,0 +1,214 @@
+"""Estimating rigid motion from the centre of k-space, while the contrast changes.
+
+Poses and images are fitted together, by Gauss-Newton steps with the images eliminated (variable
+projection; Golub and Pereyra, SIAM J Numer Anal 1973). Taking turns instead would hardly
+converge, because images in a subspace can imitate much of a slow movement.
+
+Poses are constant between change points. Binary segmentation proposes those, and a change stays
+only if it lowers the misfit clearly.
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from coverblip_dist.corrections.centre import Centre, CentreModel
+from coverblip_dist.corrections.linearisation import Linearisation
+from coverblip_dist.corrections.poses import Poses, typical_radius
+
+FIRST_RADIUS = 3  # cycles per field of view, at least: large movements need a small one
+MOST_POSES = 64
+# All poses are measured from the first, and a subspace fits the first frames worst.
+SHORTEST_FIRST_POSE = 10  # frames
+NEW_CHANGES = 12  # proposed in one step
+MOST_STEPS = 6
+# A change must remove this share of the misfit. The model's own errors make up smaller ones,
+LEAST_GAIN = 0.01
+CHANCE_GAIN = 20  # and noise may gain as much as this many samples' misfit.
+SMALLEST_CHANGE = 0.1  # voxels
+MOST_STRETCH = 4
+WORSE = 1.2
+# Of the finest wavelength in the centre:
+SETTLED = 0.01
+LONGEST_STEP = 0.5
+
+
+class Step(NamedTuple):
+    """Better poses; the misfit of those before; and how much of it the new ones should remove."""
+
+    poses: Poses
+    misfit: float
+    gain: float
+
+
+class Motion:
+    """Fits poses to a `Centre`. `lengths` (axis,) is the field of view."""
+
+    def __init__(self, matrix: tuple[int, ...], lengths: np.ndarray, basis: np.ndarray) -> None:
+        self._matrix, self._lengths, self._basis = matrix, lengths, basis
+        self._voxel = float(np.min(lengths / matrix))
+
+    def undo(self, centre: Centre, poses: Poses) -> Centre:
+        """The samples as a still object would have given them."""
+        if not poses.moved:
+            return centre
+        arguments = centre.points, np.arange(len(centre.points)), self._lengths
+        values = centre.values * poses.phases(*arguments)
+        return centre._replace(points=poses.turned(*arguments), values=values)
+
+    def voxels_moved(self, poses: Poses) -> float:
+        """How far the pose that is furthest from the first moves a typical point."""
+        return float(np.linalg.norm(poses.displacements(self._lengths), axis=1).max() / self._voxel)
+
+    def estimate(self, centre: Centre) -> Step | None:
+        """Poses from ever wider parts of the centre; None if too few frames sample it.
+
+        The misfit is that of a still object, and the gain what the poses take from it.
+        """
+        rank, poses = self._basis.shape[1], Poses.still(len(self._matrix))
+        doublings = max(0, int(math.log2(centre.radius / FIRST_RADIUS)))
+        last = None
+        for radius in centre.radius / 2.0 ** np.arange(doublings, -1, -1):
+            part = centre.within(float(radius), rank)
+            if not part.determines(self._matrix, rank):
+                break
+            last, (poses, misfit, _) = part, self._refine(part, poses)
+        if last is None:
+            return None
+        if not poses.moved:
+            return Step(poses, misfit, 0.0)
+        model = CentreModel(self._matrix, self._basis, last)
+        before = last.misfit(last.values - model.predict(model.fit(last.values)))
+        return Step(poses, before, before - misfit)
+
+    def _refine(self, centre: Centre, poses: Poses) -> Step:
+        """Step until the poses settle, or until a step makes the misfit clearly worse."""
+        frames = np.arange(len(centre.points))
+        images, last, stretch, earlier = None, None, 1.0, None
+        for _ in range(MOST_STEPS):
+            still = self.undo(centre, poses)
+            model = CentreModel(self._matrix, self._basis, still)
+            images = model.fit(still.values, images)
+            step = self.step(still, model, images, poses, stretch)
+            del model
+            if last and step.misfit > WORSE * last.misfit:
+                return last
+            old, new = (
+                p.displacements(self._lengths)[p.of_frames(frames)] for p in (poses, step.poses)
+            )
+            last, poses, move = Step(poses, step.misfit, 0.0), step.poses, new - old
+            wavelengths = np.sqrt(np.sum(move**2) / len(move)) * centre.radius / self._lengths.max()
+            if wavelengths < SETTLED or abs(step.gain) < LEAST_GAIN / 20 * step.misfit:
+                break
+            # The Hessian is only approximate; two steps in a row show by how much (a secant).
+            before, earlier = earlier, (move, stretch)
+            if before:
+                left = 1 / before[1] - np.vdot(move, before[0]) / np.sum(before[0] ** 2) / stretch
+                stretch = 1 / float(np.clip(left, 1 / MOST_STRETCH, 2))
+        return step
+
+    def step(
+        self,
+        still: Centre,
+        model: CentreModel,
+        images: np.ndarray,
+        poses: Poses,
+        stretch: float = 1,
+    ) -> Step:
+        """One Gauss-Newton step from `poses`, which made `still`, to which `images` are fitted."""
+        linear = Linearisation(still, model, images, self._lengths)
+        gradients, hessians, misfit = linear.by_frame()
+        if not misfit > 0:
+            return Step(poses, misfit, 0.0)
+        weights = still.band_pass.astype(np.float64)
+        chance = CHANCE_GAIN * np.sum(weights**2) / (len(still.values) * weights.sum() ** 2)
+        least_gain = max(LEAST_GAIN, chance) * misfit
+        first_frames = _propose(poses.first_frames, gradients, hessians, least_gain / 4)
+        current = poses.displacements(self._lengths)[poses.of_frames(first_frames)]
+        hessian = linear.reduced_hessian(first_frames) / stretch
+        gradient = np.add.reduceat(gradients, first_frames).ravel()
+
+        # The unknowns are the changes from pose to pose, so the first pose stays as it is.
+        count, size = current.shape
+        sums = np.kron(np.tri(count)[:, 1:], np.eye(size))
+        target = sums.T @ (gradient + hessian @ current.ravel())
+        changes = _worthwhile(
+            sums.T @ hessian @ sums, target, size, least_gain, SMALLEST_CHANGE * self._voxel
+        )
+        new = (sums @ changes.ravel()).reshape(count, size)
+        # Beyond this the linearisation means nothing. Samples that no pose explains ask for it.
+        longest = LONGEST_STEP * self._lengths.max() / still.radius
+        distances = np.linalg.norm(new - current, axis=1, keepdims=True)
+        new = current + (new - current) * longest / np.maximum(distances, longest)
+        move = (new - current).ravel()
+        kept = np.r_[True, changes.any(axis=1)]
+        rotations, shifts = np.hsplit(new[kept], [size - len(self._matrix)])
+        poses = Poses(first_frames[kept], rotations / typical_radius(self._lengths), shifts)
+        return Step(poses, misfit, float(2 * gradient @ move - move @ hessian @ move))
+
+
+def _gains(gradients: np.ndarray, hessians: np.ndarray) -> np.ndarray:
+    """How much misfit each (..., parameter) gradient's own best step would remove."""
+    ridge = 1e-6 * np.einsum("...pp->...", hessians)[..., None, None] + 1e-300
+    steps = np.linalg.solve(hessians + ridge * np.eye(gradients.shape[-1]), gradients[..., None])
+    return np.asarray(np.sum(gradients * steps[..., 0], axis=-1))
+
+
+def _propose(
+    first_frames: np.ndarray, gradients: np.ndarray, hessians: np.ndarray, least_gain: float
+) -> np.ndarray:
+    """`first_frames`, with the change points that would gain most."""
+    sums = [np.cumsum(np.insert(part, 0, 0, axis=0), axis=0) for part in (gradients, hessians)]
+
+    first_pose = max(SHORTEST_FIRST_POSE, len(gradients) // 50)
+
+    def best_split(start: int, stop: int) -> tuple[float, int, int, int]:
+        frames = np.arange(max(start + 1, first_pose), stop)
+        if not len(frames):
+            return -math.inf, start, start, stop
+        gains = _gains(*(s[frames] - s[start] for s in sums))
+        gains += _gains(*(s[stop] - s[frames] for s in sums))
+        gain = gains.max() - _gains(*(s[stop] - s[start] for s in sums))
+        return float(gain), start, int(frames[gains.argmax()]), stop
+
+    bounds = [*first_frames.tolist(), len(gradients)]
+    splits = [best_split(*pair) for pair in pairwise(bounds)]
+    for _ in range(min(NEW_CHANGES, MOST_POSES - len(first_frames))):
+        gain, start, frame, stop = best = max(splits)
+        if gain < least_gain:
+            break
+        splits.remove(best)
+        splits += [best_split(start, frame), best_split(frame, stop)]
+    return np.array(sorted(split[1] for split in splits))
+
+
+def _worthwhile(
+    hessian: np.ndarray, target: np.ndarray, size: int, least_gain: float, smallest: float
+) -> np.ndarray:
+    """(change, parameter) that solve hessian @ changes = target; 0 for those that were dropped.
+
+    The weakest change goes first, and the others are fitted again without it.
+    """
+    count = len(target) // size
+    if not count:
+        return np.zeros((0, size))
+    # A direction that the data leave open, like the turn of a round object, stays near 0.
+    ridge = least_gain / (300 * smallest) ** 2 + 1e-7 * np.trace(hessian) / len(target)
+    covariance = np.linalg.inv(hessian + ridge * np.eye(len(target)))
+    changes, kept = covariance @ target, np.arange(count)
+    while len(kept):
+        own = np.einsum("kpkq->kpq", covariance.reshape(count, size, count, size))[kept]
+        values = changes.reshape(count, size)[kept]
+        scores = _gains(values, own) / least_gain
+        failing = (scores < 1) | (np.linalg.norm(values, axis=1) < smallest)
+        if not failing.any():
+            break
+        weakest = np.where(failing, scores, np.inf).argmin()
+        rows = slice(kept[weakest] * size, (kept[weakest] + 1) * size)
+        regression = np.linalg.solve(own[weakest], covariance[rows]).T
+        changes = changes - regression @ changes[rows]
+        covariance = covariance - regression @ covariance[rows]
+        kept = np.delete(kept, weakest)
+    return np.asarray(changes.reshape(count, size) * np.isin(np.arange(count), kept)[:, None])

@@ -1,0 +1,138 @@
+"""A scan without its flaws, as a store of its own that the ordinary operator can read.
+
+Delays and poses change the trajectory and the samples' phase, and spikes the weights.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from coverblip_dist.corrections.poses import Poses
+from coverblip_dist.pipelines.correct.flaws import field_of_view
+from coverblip_dist.pipelines.correct.gathering import of_shots, played
+from coverblip_dist.pipelines.prepare.coil_maps import estimate_coil_maps
+from coverblip_dist.pipelines.prepare.weights import compute_weights, mark_padding
+from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.runtime.steps import run_step
+from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.scan import ScanStore, spans
+from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.writer import INCIDENTAL, writing
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """How to correct some slices of `source`. The derived store holds those alone.
+
+    delays: (axis,) in the unit of `clock`. spikes: for each of the slices, rows of
+    (frame, sample). Slices share their weights, so each goes without the others' spikes too.
+    """
+
+    source: ScanStore
+    delays: list[float]
+    poses: Poses
+    spikes: dict[int, list[list[int]]]
+
+    @property
+    def moves_points(self) -> bool:
+        return any(self.delays) or self.poses.moved
+
+    @cached_property
+    def _left_out(self) -> np.ndarray:
+        return np.array([row for rows in self.spikes.values() for row in rows], int).reshape(-1, 2)
+
+    def scan(self, folder: Folder, pool: Pool) -> ScanStore:
+        """The corrected scan, which is made in `folder` unless there is nothing to correct."""
+        source = self.source
+        if not self.moves_points and not len(self._left_out):
+            return source
+        recipe = {"scan": source.identity, "delays": self.delays, "poses": self.poses.to_json()}
+        with writing(ScanStore, folder, {**recipe, "slices": list(self.spikes)}) as writer:
+            if not writer.finished:
+                self._declare(writer.store)
+                writer.update()
+                self._fill(writer.store, pool)
+                own = {*INCIDENTAL, *writer.store.attributes}
+                writer.finish(**{k: v for k, v in source.attributes.items() if k not in own})
+        return writer.store
+
+    def _declare(self, scan: ScanStore) -> None:
+        source, frames = self.source, np.arange(self.source.frames)
+        alone = np.where(np.isin(frames, self._left_out[:, 0]), frames, -1)
+        kinds = np.column_stack([source.shot_of_frame, self.poses.of_frames(frames), alone])
+        _, first, kind = np.unique(kinds, True, True, axis=0)
+        shot_of_frame = np.argsort(np.argsort(first))[kind.ravel()]
+        if not scan.declared_sampling:
+            scan.require_disk(
+                source.matrix, len(self.spikes), source.coils, source.samples, shot_of_frame
+            )
+        cartesian = source.cartesian and not self.moves_points
+        scan.declare_sampling(
+            source.matrix, source.samples, shot_of_frame, cartesian, source.geometry
+        )
+        scan.declare_signals(source.slices, source.coils, source.frame_chunk)
+        if source.sample_time_ms is not None:
+            scan.write_sample_times(source.sample_time_ms)
+
+    def _fill(self, scan: ScanStore, pool: Pool) -> None:
+        source, workspace, slices = self.source, Workspace(scan.scratch), list(self.spikes)
+        step = partial(run_step, pool, workspace)
+        shots_bytes = 128 * max(source.shot_chunk, scan.shot_chunk) * scan.samples
+        weigh_again = self.moves_points and source.attributes.get("weights") != "given"
+        task = partial(self._write_sampling, scan, workspace, weigh_again)
+        step("Correcting the trajectory", task, spans(scan.shots, scan.shot_chunk), shots_bytes)
+        if weigh_again:
+            compute_weights(scan, workspace, pool)
+
+        runs = list(product(slices, spans(scan.frames, scan.frame_chunk)))
+        run_bytes = shots_bytes + scan.frame_chunk * scan.samples * (32 * scan.coil_chunk + 64)
+        step("Correcting k-space", partial(self._write_kspace, scan), runs, run_bytes)
+        if source.attributes.get("coil_maps") == "estimated":
+            estimate_coil_maps(scan, workspace, pool, slices)
+        else:
+            maps = list(product(slices, spans(scan.coils, 1)))
+            step("Copying coil maps", partial(self._copy_maps, scan), maps, 24 * prod(scan.matrix))
+
+    def _played(self, frames: np.ndarray) -> np.ndarray:
+        read = partial(played, self.source, self.delays)
+        return of_shots(self.source, read, self.source.shot_of_frame[frames])
+
+    def _write_sampling(
+        self, scan: ScanStore, workspace: Workspace, weigh_again: bool, shots: slice
+    ) -> None:
+        source = self.source
+        frames = np.unique(scan.shot_of_frame, return_index=True)[1][shots]
+        points = self._played(frames)
+        weights = of_shots(source, source.weights, source.shot_of_frame[frames])
+        if self.poses.moved:
+            # What turns out of the matrix would wrap round to the other side.
+            edge = np.maximum(np.abs(points), np.array(scan.matrix, np.float32) / 2) + 0.5
+            points = self.poses.turned(points, frames, field_of_view(source))
+            weights[(np.abs(points) > edge).any(axis=-1)] = 0
+        spoilt = self._left_out[np.isin(self._left_out[:, 0], frames)]
+        weights[np.searchsorted(frames, spoilt[:, 0]), spoilt[:, 1]] = 0
+        scan.write_trajectory(shots, points)
+        if weigh_again:
+            mark_padding(workspace, shots, weights > 0)
+        else:
+            scan.write_weights(shots, weights)
+
+    def _write_kspace(self, scan: ScanStore, task: tuple[int, slice]) -> None:
+        index, run = task
+        frames = np.arange(run.start, run.stop)
+        factors = np.ones((len(frames), scan.samples), np.complex64)
+        if self.poses.moved:
+            factors = self.poses.phases(self._played(frames), frames, field_of_view(scan))
+        for frame, sample in self.spikes[index]:
+            if run.start <= frame < run.stop:
+                factors[frame - run.start, sample] = 0
+        for coils in spans(scan.coils, scan.coil_chunk):
+            values = self.source.kspace(index, run, coils) * factors[:, None]
+            scan.write_kspace(index, run, values, coils)
+
+    def _copy_maps(self, scan: ScanStore, task: tuple[int, slice]) -> None:
+        index, coils = task
+        scan.write_coil_maps(index, self.source.coil_maps(index, coils), coils)

@@ -1,0 +1,204 @@
+"""Flaws of scans in closed form are found, and the maps are as good as without them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from coverblip_dist import Cluster, InputError, dictionary, import_scan, reconstruct
+from coverblip_dist.pipelines.correct import flaws
+from coverblip_dist.pipelines.correct.correction import correct
+from coverblip_dist.pipelines.correct.derived import Derivation
+from coverblip_dist.pipelines.correct.options import CorrectionOptions
+from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.stores.dictionary import DictionaryStore
+from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.scan import ScanStore
+from tests.support.flawed_scans import FlawedScan, atoms
+from tests.support.fourier_sums import difference
+
+SLICE = FlawedScan((41, 34))
+VOLUME = FlawedScan((21, 17, 15), readouts=12, voxel_mm=(2, 2, 3))
+NODS = [(50, 12, (8, -3)), (90, -3, (1, 1))]
+
+
+@pytest.fixture(scope="module")
+def signals(tmp_path_factory):
+    dictionary(atoms(), path := tmp_path_factory.mktemp("atoms") / "atoms.zarr")
+    return path
+
+
+@pytest.fixture
+def corrected(signals, tmp_path):
+    def run(arrays, signals=signals, **options):
+        import_scan(arrays, tmp_path / "scan.zarr")
+        stores = ScanStore.open(tmp_path / "scan.zarr"), DictionaryStore.open(signals)
+        return correct(*stores, CorrectionOptions(**options), Folder.at(tmp_path / "run"), Pool())
+
+    return run
+
+
+def with_spikes(arrays, places):
+    kspace, random = arrays["kspace"].copy(), np.random.default_rng(0)
+    for *lead, sample in places:
+        phases = np.exp(2j * np.pi * random.random((kspace.shape[-2], 2)))
+        kspace[*lead, :, sample : sample + 2] += 0.4 * np.abs(arrays["kspace"]).max() * phases
+    return {**arrays, "kspace": kspace}
+
+
+def assert_poses(found, poses, degrees, mm):
+    """Every change is found to the frame, and the mean error of each parameter is within these."""
+    first_frames, rotations, shifts = zip(*poses, strict=True)
+    assert set(first_frames) <= set(found["first_frames"])
+    true, own = (
+        np.searchsorted(f, range(120), "right") for f in (first_frames, found["first_frames"])
+    )
+    for name, values, most in ("rotation_deg", rotations, degrees), ("shift_mm", shifts, mm):
+        errors = np.array(found[name])[own - 1] - np.insert(values, 0, 0, axis=0)[true]
+        assert np.abs(errors[true > 0]).mean(axis=0).max() < most
+        assert not errors[0].any()
+
+
+@pytest.mark.parametrize(
+    "scan",
+    [
+        SLICE,
+        replace(SLICE, noise=0),
+        replace(SLICE, path="spiral", coils=1, noise=0.3),
+        replace(VOLUME, path="spiral", readouts=6),
+    ],
+)
+def test_a_scan_without_flaws_stays_as_it_is(corrected, scan, tmp_path):
+    found = corrected(scan.arrays())
+    assert (found.applied, found.warnings) == ({}, [])
+    assert found.scans[0].folder == Folder.at(tmp_path / "scan.zarr")
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_the_delays_of_spokes_are_estimated_at_any_scale(corrected, scale):
+    scan = replace(SLICE, delay_us=(-3, 11))
+    found = corrected({**scan.arrays(), "kspace": scale * scan.kspace()})
+    assert_allclose(found.applied.pop("delay")["delay_us"], (-3, 11), atol=0.15)
+    assert (found.applied, found.warnings) == ({}, [])
+    assert_allclose(found.scans[0].trajectory(), scan.points((-3, 11)), atol=0.02)
+
+
+def test_without_times_delays_are_estimated_in_samples_but_cannot_be_given(corrected):
+    arrays = replace(SLICE, delay_us=(4, 2)).arrays()
+    del arrays["sample_time_ms"]
+    assert_allclose(corrected(arrays).applied["delay"]["delay_samples"], (0.8, 0.4), atol=0.03)
+    with pytest.raises(InputError, match=r"--delay-us.*samples' times"):
+        corrected(arrays, delay_us="4,2")
+
+
+def test_a_delay_of_0_is_not_estimated(corrected):
+    assert "delay" not in corrected(replace(SLICE, delay_us=(4, 2)).arrays(), delay_us="0").applied
+
+
+@pytest.mark.parametrize("text", ["", "4", "a,b", "1,2,3,4", "nan,1", "4000,1500", "1,,2"])
+def test_bad_delays_are_refused(text):
+    with pytest.raises(InputError, match="--delay-us"):
+        CorrectionOptions(delay_us=text)
+
+
+def test_motion_is_warned_of_and_left_alone_without_the_flag(corrected):
+    found = corrected(replace(SLICE, path="spiral", poses=[(70, 2, (1, 0.5))]).arrays())
+    assert not found.applied
+    assert "--motion rigid" in found.warnings[0]
+
+
+def test_a_drift_is_followed(corrected):
+    poses = [(n, n / 20, (n / 30, -n / 50)) for n in range(1, 120)]
+    found = corrected(replace(SLICE, poses=poses).arrays(), motion="rigid").applied["motion"]
+    pose_of_frame = np.searchsorted(found["first_frames"], np.arange(1, 120), "right") - 1
+    errors = np.array(found["shift_mm"])[pose_of_frame] - [shift for *_, shift in poses]
+    assert np.abs(errors).mean() < 0.5  # of 4 mm, with voxels of 2
+
+
+def test_an_uncompressed_dictionary_serves_too(corrected, tmp_path):
+    dictionary(atoms(), tmp_path / "full.zarr", rank="full")
+    found = corrected(replace(SLICE, poses=NODS).arrays(), tmp_path / "full.zarr", motion="rigid")
+    assert_poses(found.applied["motion"], NODS, 0.6, 0.2)
+
+
+def test_sampling_too_sparse_for_poses_is_told(corrected):
+    found = corrected(replace(VOLUME, readouts=1).arrays(), motion="rigid")
+    assert not found.applied
+    assert "too few frames" in found.warnings[0]
+
+
+@pytest.mark.parametrize("scan", [SLICE, replace(VOLUME, path="spiral", readouts=6)])
+def test_spikes_get_no_weight_and_nothing_else_changes(corrected, scan, tmp_path):
+    places = [(15, 70), (40, 53), (40, 150), (101, 131)]
+    found = corrected(with_spikes(scan.arrays(), places))
+    assert found.applied == {"spikes": {"samples": 8, "readouts": 4}}
+    weights = ScanStore.open(tmp_path / "scan.zarr").frame_weights(slice(None))
+    for frame, sample in places:
+        weights[frame, sample : sample + 2] = 0
+    assert_allclose(found.scans[0].frame_weights(slice(None)), weights)
+
+
+def test_a_peak_of_the_objects_spectrum_is_no_spike(corrected):
+    arrays = SLICE.arrays()
+    stripes = np.sinc(arrays["trajectory"] - (14, 5)).prod(axis=-1) ** 2
+    arrays["kspace"] += 0.5 * arrays["kspace"][:, :, 41:42] * stripes[:, None]
+    assert not corrected(arrays).applied
+
+
+def test_the_corrected_samples_are_those_of_the_still_object(corrected):
+    """Only nearly, since the coils did not move."""
+    scan = replace(SLICE, poses=[(60, 0, (3, -2))], noise=0)
+    found = corrected(scan.arrays(), motion="rigid").scans[0]
+    still = replace(scan, poses=[]).kspace()
+    assert difference(found.kspace(0), still) < difference(scan.kspace(), still) / 2
+
+
+def test_an_interrupted_correction_goes_on_from_what_it_found(corrected, monkeypatch):
+    arrays = replace(SLICE, poses=NODS).arrays()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Derivation, "_write_kspace", lambda *_: 1 / 0)
+        corrected(arrays, motion="rigid")
+    monkeypatch.setattr(flaws, "CentreModel", None)
+    monkeypatch.setattr(flaws, "Motion", None)
+    found = corrected(arrays, motion="rigid")
+    assert_poses(found.applied["motion"], NODS, 0.6, 0.2)
+    assert np.isfinite(found.scans[0].kspace(0)).all()
+
+
+def test_a_volume_with_every_flaw(signals, tmp_path):
+    scan = replace(VOLUME, delay_us=(-3, 6, 2), poses=[(50, (7, -4, 6), (3, -4, 2))])
+    arrays = with_spikes(scan.arrays(), [(30, 5), (77, 330)])
+    result = reconstruct(arrays, signals, tmp_path / "a.zarr", motion="rigid", max_iterations=6)
+    clean = reconstruct(VOLUME.arrays(), signals, tmp_path / "b.zarr", max_iterations=6)
+    applied = result.info["corrections"]
+    assert_allclose(applied["delay"]["delay_us"], scan.delay_us, atol=0.2)
+    assert_poses(applied["motion"], scan.poses, 2.5, 0.2)  # a quarter of a voxel at the rim
+    assert applied["spikes"] == {"samples": 4, "readouts": 2}
+    print(scan.error(result), scan.error(clean))
+    assert scan.error(result) < scan.error(clean) + 0.015
+
+
+def test_slices_that_move_differently_on_workers_with_little_memory(signals, tmp_path):
+    still = replace(SLICE, path="spiral", readouts=4)
+    late = replace(still, delay_us=(9, 4))
+    scans = [replace(late, poses=NODS), late, replace(late, poses=[(65, -5, (-2, 3))])]
+    arrays = {**late.arrays(), "kspace": np.stack([scan.kspace() for scan in scans])}
+    result = reconstruct(
+        with_spikes(arrays, [(1, 20, 120), (2, 60, 300)]),
+        signals,
+        tmp_path / "a.zarr",
+        motion="rigid",
+        delay_us=(9, 4),
+        max_iterations=6,
+        cluster=Cluster(workers=2, threads_per_worker=1, memory_limit="640MiB"),
+    )
+    clean = reconstruct(still.arrays(), signals, tmp_path / "b.zarr", max_iterations=6)
+    applied = result.info["corrections"]
+    assert applied["spikes"] == {"samples": 4, "readouts": 2}
+    assert applied["motion"]["slices"][1]["first_frames"] == [0]
+    for index in (0, 2):
+        assert_poses(applied["motion"]["slices"][index], scans[index].poses, 0.8, 0.2)
+    for index in range(3):
+        # What is left comes from the coils, which the reconstruction moves with the object.
+        assert still.error(result, index) < still.error(clean) + 0.03
