@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from coverblip_dist.encoding.fourier import grid_index
-from coverblip_dist.encoding.nufft.gridding import Grid, Gridding, Points
+from coverblip_dist.encoding.nufft.gridding import MOST_CHANNELS, Grid, Gridding, Points
 
 # The images reach a little beyond the field of view and beyond the samples, because cutting
 # k-space blurs the object's edge outwards.
@@ -202,7 +202,7 @@ class CentreModel:
         density = np.empty((*self.small, rank, rank), np.complex64)
         every_other = (slice(None, None, 2),) * len(padded)
         pairs = np.transpose(np.triu_indices(rank))
-        for part in np.array_split(pairs, -(-len(pairs) // 8)):
+        for part in np.array_split(pairs, -(-len(pairs) // MOST_CHANNELS)):
             rows, columns = part.T
             grid = Grid(gridding, len(part))
             grid.add(located, self._weights, self.basis[:, rows].conj() * self.basis[:, columns])
@@ -233,5 +233,7 @@ class CentreModel:
 def model_bytes(matrix: tuple[int, ...], radius: float, rank: int, coils: int, samples: int) -> int:
     """About the most that a `CentreModel` and its users hold at once."""
     cells = math.prod(small_matrix(matrix, radius)) << len(matrix)
-    grid = Gridding([2 * size for size in small_matrix(matrix, radius)], samples).grid_bytes(8)
+    grid = Gridding([2 * size for size in small_matrix(matrix, radius)], samples).grid_bytes(
+        MOST_CHANNELS
+    )
     return 8 * cells * (rank * (rank + 4 * coils) + 32) + grid + samples * (100 * coils + 200)

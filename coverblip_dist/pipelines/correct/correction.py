@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from coverblip_dist.corrections.poses import Poses
+from coverblip_dist.encoding.nufft.gridding import MOST_CHANNELS
 from coverblip_dist.errors import InputError
 from coverblip_dist.pipelines.correct.derived import Derivation
 from coverblip_dist.pipelines.correct.flaws import Check, Inspection, Movement
@@ -20,7 +21,7 @@ from coverblip_dist.stores.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-MOST_RANK = 10
+MOST_RANK = MOST_CHANNELS  # which one transform takes at once
 MOST_ENERGY_LOST = 1e-3
 FEW_ATOMS = 2048
 # Shares of the centre's misfit that poses must remove: to be applied, to deserve a closer look
