@@ -108,7 +108,8 @@ class Folder:
     def holds_files(self) -> bool:
         """Whether any object lies at or below a URL. Some servers keep folders that are empty."""
         with file_system(self.url) as files:
-            return any(not path.endswith("/") for path in files.find(self.url))
+            found = files.find(self.url, detail=True).items()
+        return any(facts["type"] == "file" and not path.endswith("/") for path, facts in found)
 
     def take(self, name: str, file: Path) -> None:
         """Move a local file in, whole or not at all. On a disk it must lie on the same one."""

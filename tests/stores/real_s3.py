@@ -53,8 +53,9 @@ def files(tmp_path_factory, monkeypatch):
             server.kill()
 
 
-def test_a_batch_and_a_file_of_several_parts(files, study, tmp_path):
+def test_a_batch_and_a_file_of_several_parts(files, study, tmp_path, caplog):
     assert_a_batch_runs_in(BUCKET, files, study)
+    assert "denied" not in caplog.text
     values = np.arange(2**24)
     np.save(tmp_path / "large.npy", values)
     Folder.at(BUCKET).take("large.npy", tmp_path / "large.npy")
