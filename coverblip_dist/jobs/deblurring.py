@@ -46,17 +46,24 @@ class OffResonanceCorrection:
 
     @classmethod
     def prepare(
-        cls, field: FieldMap, scan: ScanStore, basis: np.ndarray, workspace: Workspace, pool: Pool
+        cls,
+        field: FieldMap,
+        scans: list[ScanStore],
+        basis: np.ndarray,
+        workspace: Workspace,
+        pool: Pool,
     ) -> Self:
-        """For a scan whose samples' times are known. `basis` (frame, component) is the run's."""
-        check = partial(check_range, field.source)
+        """scans: the store of each slice, with the samples' times. basis: (frame, component)."""
+        scan, check = scans[0], partial(check_range, field.source)
         deblurring = Deblurring.prepare(scan, workspace, partial(field_hz, field, scan), check)
         report = {"range_hz": list(deblurring.range_hz), "segments": deblurring.segments}
-        if scan.cartesian:  # there the wrong sign distorts, but does not blur
+        if any(
+            each.cartesian for each in scans
+        ):  # there the wrong sign distorts, but does not blur
             return cls(deblurring, report, [])
         is_compressed = np.count_nonzero(basis[:, 0]) > 1
         course = basis[:, 0] if is_compressed else np.ones(scan.frames)
-        ratio = variation_ratio(scan, course, deblurring, pool)
+        ratio = variation_ratio(scans, course, deblurring, pool)
         warning = (
             f"The opposite sign of the B0 map fits the data better: its image has {1 - ratio:.1%} "
             "less total variation. With the wrong sign, deblurring doubles the blur. Negate the "

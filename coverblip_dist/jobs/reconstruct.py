@@ -268,7 +268,11 @@ class Request:
         scan, deblurring, corrections = corrected.largest, None, dict(corrected.applied)
         if fields.deblurring:
             term = OffResonanceCorrection.prepare(
-                fields.deblurring, scan, atoms.basis(1), shared.child("off-resonance"), pool
+                fields.deblurring,
+                corrected.scans,
+                atoms.basis(1),
+                shared.child("off-resonance"),
+                pool,
             )
             deblurring, corrections["off_resonance"] = term.deblurring, term.report
             fields.warnings.extend(term.warnings)

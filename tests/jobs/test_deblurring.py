@@ -106,6 +106,17 @@ def test_an_interrupted_run_resumes_on_workers(run, blurred, deblurred, monkeypa
     assert np.allclose(blurred.errors(found), blurred.errors(deblurred), rtol=0.02)
 
 
+def test_slices_with_poses_of_their_own_are_deblurred_too(run, blurred):
+    kspace, points = blurred.arrays["kspace"].copy(), blurred.arrays["trajectory"]
+    ramp = np.exp(-2j * np.pi * points @ (np.array([1.0, -0.7]) / MATRIX))
+    kspace[1, FRAMES // 2 :] *= ramp[FRAMES // 2 :, None]
+    found = run(
+        "moved", {**blurred.arrays, "kspace": kspace}, b0_map=field_hz(MATRIX), motion="rigid"
+    )
+    assert {"motion", "off_resonance"} <= set(found.info["corrections"])
+    assert (blurred.errors(found) < blurred.errors(run("plain")) / 2).all()
+
+
 def test_holes_are_counted(run):
     field = field_hz(MATRIX)
     field[:, :2] = np.nan

@@ -120,18 +120,18 @@ def exchange(
     while position < len(order):
         count = 0
         while count < BATCH and position < len(order):
-            point, index = order[np.uintp(position)], np.uintp(count)
+            point, slot = order[np.uintp(position)], np.uintp(count)
             shot = np.uintp(point // samples)
-            taken[index, 0], taken[index, 1] = shot, point - shot * samples
+            taken[slot, 0], taken[slot, 1] = shot, point - shot * samples
             for axis in range(axes):
-                places[axis, index] = points[point, axis]
+                places[axis, slot] = points[point, axis]
             later = order[np.uintp(min(position + BATCH, len(order) - 1))]
             _prefetch(points, axes * np.intp(later))
             position += 1
             if bounds[shot] < bounds[shot + np.uintp(1)]:
                 count += 1
                 if len(frames):
-                    _prefetch(kspace, frames[bounds[shot]] * samples + taken[index, 1])
+                    _prefetch(kspace, frames[bounds[shot]] * samples + taken[slot, 1])
 
         for given in range(axes):
             axis = 3 - axes + given

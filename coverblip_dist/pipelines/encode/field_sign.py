@@ -5,6 +5,7 @@ wrong sign doubles the blur that the right one removes, which adds ripples of ma
 to the conjugate-phase image AᴴWy, and so raises its total variation.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -21,24 +22,25 @@ MOST_SLICES = 3
 
 
 def variation_ratio(
-    scan: ScanStore, course: np.ndarray, deblurring: Deblurring, pool: Pool
+    scans: Sequence[ScanStore], course: np.ndarray, deblurring: Deblurring, pool: Pool
 ) -> float:
     """The image's total variation with the opposite sign, over that with the given one.
 
-    course: (frame,) the time course whose image is compared. A few slices stand for all.
+    scans: the store of each slice; a few slices stand for all. course: (frame,) the time course
+    whose image is compared.
     """
     workspace = deblurring.workspace.child("sign")
     if (ratio := workspace.recall("ratio")) is not None:
         return float(ratio)
-    blocks, basis = Blocks.cut(scan.matrix, 1), course.astype(np.complex64)[:, None]
-    slices = np.unique((2 * np.arange(MOST_SLICES) + 1) * scan.slices // (2 * MOST_SLICES))
-    variations = []
+    blocks, basis = Blocks.cut(scans[0].matrix, 1), course.astype(np.complex64)[:, None]
+    slices = np.unique((2 * np.arange(MOST_SLICES) + 1) * len(scans) // (2 * MOST_SLICES))
+    room, variations = (pool.memory_bytes, pool.slots), []
     for signed in (deblurring, deblurring.opposite()):
-        room = pool.memory_bytes, pool.slots
-        problem = EncodingProblem(scan, basis, blocks, workspace, *room, signed)
-        back_projection, sums = BackProjection(problem), []
-        pool.require(back_projection.task_bytes, scan.folder, "deblurring this scan")
+        sums = []
         for index in slices.tolist():
+            problem = EncodingProblem(scans[index], basis, blocks, workspace, *room, signed)
+            back_projection = BackProjection(problem)
+            pool.require(back_projection.task_bytes, scans[index].folder, "deblurring this scan")
             back_projection.run(pool, index, workspace, "image")
             measure = partial(_variation_and_energy, workspace)
             sums += pool.map(measure, range(len(blocks)), task_bytes=8 * problem.block_bytes)
