@@ -20,7 +20,7 @@ from coverblip_dist.kernels.compiled import helper, inlined, kernel
 from coverblip_dist.kernels.vectors import WIDTH, broadcast, load, store
 from coverblip_dist.signals.exponentials import decay, phasor
 from coverblip_dist.signals.sequence import INVERT, PREPARE, PULSE, SATURATE, WAIT
-from coverblip_dist.signals.slice_profiles import PHASE, SCALE, TWIST, WEIGHT
+from coverblip_dist.signals.slice_profiles import LEAKS, PHASE, SCALE, TWIST, WEIGHT
 
 # Rows of `rates`: 1/T1, 1/T2 and 1/T1ρ per ms, inversion efficiency, and the diffusion decay of
 # order 1 per ms.
@@ -183,6 +183,23 @@ def _real_pulse(graph: Any, orders: int, cos: Any, sin: Any, e1: Any, e2: Any) -
 
 
 @helper
+def _leaked(graph: Any, orders: int, cos: Any, sin: Any, weights: Any, sign: float) -> Any:
+    """What the dephased orders of a real graph add to the echo of a pulse, as (real, imaginary).
+
+    `sign` is -1 for the imaginary part of a graph, since minus holds a conjugate.
+    """
+    x = y = broadcast(0)
+    for order in range(1, orders):
+        at, column = 3 * order, LEAKS + 4 * (order - 1)
+        plus, minus = load(graph, at), load(graph, at + 1)
+        change = sin * load(graph, at + 2) + (cos - 1) * 0.5 * (plus + minus)
+        plus, minus = plus + change, (minus + change) * sign
+        x += plus * weights[column] + minus * weights[column + 2]
+        y += plus * weights[column + 1] + minus * weights[column + 3]
+    return x, y
+
+
+@helper
 def _precess(real: Any, imag: Any, orders: int, cos: Any, sin: Any) -> None:
     for order in range(orders):
         at = 3 * order
@@ -239,7 +256,7 @@ def phase_graph(
     then not compiled. `energies` (2 * tile, WIDTH) receives two sums of squares for each tile: of
     the signal, and of what left the top of the graph, times each position's `loss_weights`.
     """
-    limit = len(real) // 3 - 1
+    limit, leaking = len(real) // 3 - 1, (profile.shape[2] - LEAKS) // 4
     zero = broadcast(0)
     for tile in range(len(rates)):
         rate, field = rates[tile], fields[tile]
@@ -257,7 +274,7 @@ def phase_graph(
             for index in range(len(steps)):
                 step = steps[index]
                 # Higher orders have not been reached yet, or cannot return before the end.
-                orders = min(limit, index + 1, len(steps) - index)
+                orders = min(limit, index + 1, len(steps) - index + leaking)
                 if step.duration_ms != duration_ms:
                     duration_ms = step.duration_ms
                     e1, e2 = decay(r1 * duration_ms), decay(r2 * duration_ms)
@@ -273,6 +290,13 @@ def phase_graph(
                         x, y = cos * load(real, 0) + sin * load(real, 2), zero
                         if imag is not None:
                             y = load(imag, 0)
+                        if leaking:
+                            seen, weights = min(leaking + 1, orders), table[step.row]
+                            more_x, more_y = _leaked(real, seen, cos, sin, weights, 1.0)
+                            x, y = x + more_x, y + more_y
+                            if imag is not None:
+                                more_x, more_y = _leaked(imag, seen, cos, sin, weights, -1.0)
+                                x, y = x - more_y, y + more_x
                         at = 2 * step.frame
                         store(echoes, at, load(echoes, at) + x * echo_real - y * echo_imag)
                         store(echoes, at + 1, load(echoes, at + 1) + x * echo_imag + y * echo_real)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from coverblip_dist.signals.pulses import PlayedPulse, PulseShape
-from coverblip_dist.signals.slice_profiles import SliceTable, shaped_profile
+from coverblip_dist.signals.slice_profiles import SliceGradients, SliceTable, shaped_profile
 
 PreparationKind = Literal["inversion", "t2", "saturation", "crusher", "wait"]
 
@@ -28,6 +28,7 @@ STEP = np.dtype(
         ("receiver_turns", "f8"),  # the receiver's phase less the RF phase
     ]
 )
+_NO_GRADIENTS = SliceGradients()
 _PER_PULSE = ("flip_deg", "tr_ms", "te_ms", "phase_deg", "receiver_offset_deg", "acquire")
 
 
@@ -52,8 +53,8 @@ class Sequence:
     The first six fields are (pulse,) arrays; a number stands for all pulses. `slice_profile`
     holds (relative flip angle, weight) for positions across the slice. The train is played
     `dummy_trains + recorded_trains` times, with `recovery_ms` between one and the next.
-    The shape of an `excitation`, scaled to one turn, takes the place of `slice_profile`.
-    `shapes` are those of the preparations' pulses.
+    The shape of an `excitation`, scaled to one turn, takes the place of `slice_profile`, with
+    its `slice_gradients`. `shapes` are those of the preparations' pulses.
     """
 
     flip_deg: Any
@@ -72,6 +73,7 @@ class Sequence:
     spoiler_cycles_per_mm: float = 0.0
     spoiler_ms: float | None = None  # None: from the echo to the next pulse
     excitation: PulseShape | None = None
+    slice_gradients: SliceGradients = _NO_GRADIENTS
     shapes: tuple[PulseShape, ...] = ()
 
     def __post_init__(self) -> None:
@@ -92,7 +94,11 @@ class Sequence:
     def slice_table(self) -> SliceTable:
         if self.excitation is None:
             return SliceTable.constant(self.slice_profile)
-        return shaped_profile(self.excitation, self._flip_levels()[0], self.balanced)
+        flips_deg = self._flip_levels()[0]
+        by_place = any(shape.moments for shape in self.shapes)
+        return shaped_profile(
+            self.excitation, self.slice_gradients, flips_deg, self.balanced, by_place
+        )
 
     def _flip_levels(self) -> tuple[np.ndarray, np.ndarray]:
         """The flip angles for which the slice table is made, and each pulse's row there."""
@@ -138,8 +144,9 @@ class Sequence:
             {name: value for name, value in asdict(module).items() if value != ()}
             for module in self.preparations
         ]
-        if excitation := stored.pop("excitation"):
-            stored["excitation"] = asdict(excitation)
+        excitation, gradients = stored.pop("excitation"), stored.pop("slice_gradients")
+        if excitation is not None:
+            stored |= {"excitation": asdict(excitation), "slice_gradients": list(gradients)}
         if shapes := stored.pop("shapes"):
             stored["shapes"] = [asdict(shape) for shape in shapes]
         stored["slice_profile"] = [list(position) for position in self.slice_profile]
@@ -153,6 +160,7 @@ class Sequence:
         values["shapes"] = tuple(map(PulseShape.from_json, values.get("shapes", ())))
         if "excitation" in values:
             values["excitation"] = PulseShape.from_json(values["excitation"])
+            values["slice_gradients"] = SliceGradients(*values["slice_gradients"])
         values["slice_profile"] = tuple(map(tuple, values["slice_profile"]))
         return cls(**values)
 

@@ -19,7 +19,7 @@ from coverblip_dist.kernels.vectors import WIDTH, aligned_zeros
 from coverblip_dist.signals import kernels
 from coverblip_dist.signals.preparations import preparation_effects
 from coverblip_dist.signals.sequence import PULSE, WAIT, Sequence
-from coverblip_dist.signals.slice_profiles import WEIGHT
+from coverblip_dist.signals.slice_profiles import LEAKS, WEIGHT
 
 TOLERANCE = 1e-4  # on the bound, relative to the fingerprint's norm; the error itself is smaller
 _FAINT = 1e-4  # a fingerprint with a smaller norm is held to the tolerance of this one
@@ -49,14 +49,15 @@ def simulate(
         kernels.bloch(*arguments(pending))
         return signals
 
-    is_real = _stays_real(steps, fields[:, kernels.B0_KHZ])
+    b0, leaking = fields[:, kernels.B0_KHZ], (profile.shape[2] - LEAKS) // 4
+    is_real = _stays_real(steps, b0) and not (leaking and b0.any())
     diffusion = True if rates[:, kernels.DIFFUSION].any() else None
     shortest_ms = steps["duration_ms"][steps["action"] == PULSE].min()
     exponents = rates[:, kernels.R2].astype(float) * shortest_ms
-    complete = len(steps) // 2 + 2  # with this many orders nothing that matters is lost
+    complete = len(steps) // 2 + 2 + leaking  # with this many orders nothing that matters is lost
     weights = profile[..., WEIGHT].max(axis=1)
     loss_weights = weights * weights.sum()  # by the Cauchy-Schwarz inequality
-    wanted = _first_guess(exponents, tolerance)
+    wanted = _first_guess(exponents, tolerance) + leaking
     while len(pending):
         choices = np.minimum(_rounded_up(wanted[pending]), complete)
         orders = int(choices.min())

@@ -5,9 +5,12 @@ Nothing here shares code with the product.
 
 import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pypulseq as pp
+
+from tests.support.raw_files import header, readout, write_mrd
 
 SYSTEM = pp.Opts(max_grad=200, grad_unit="mT/m", max_slew=2000, slew_unit="T/m/s")
 THICKNESS_M, FOV_M, SIZE, SAMPLES = 5e-3, 0.2, 16, 40
@@ -141,8 +144,8 @@ class Builder:
     def blocks(self):
         return [self.sequence.get_block(number) for number in self.sequence.block_events]
 
-    def bloch(self, t1_ms, t2_ms, b0_hz=0.0, b1=1.0, *, z_m=None, waits_ms=()):
-        """(tissue, readout): sample SAMPLES / 2 of each, summed over spins along z.
+    def bloch(self, t1_ms, t2_ms, b0_hz=0.0, b1=1.0, *, z_m=None, waits_ms=(), sample=SAMPLES // 2):
+        """(tissue, readout): one sample of each, summed over spins along z.
 
         By default the spins span one cycle of the gradients' least common moment.
         """
@@ -181,7 +184,7 @@ class Builder:
                     z = turned.imag * np.sin(angle) + z * np.cos(angle)
                     xy = (turned.real + 1j * y) * np.exp(1j * phase)
             if (adc := block.adc) is not None:
-                advance(block, now_s, now_s := adc.delay + adc.dwell * (SAMPLES + 1) / 2)
+                advance(block, now_s, now_s := adc.delay + adc.dwell * (sample + 0.5))
                 echoes.append(xy.mean(axis=1) * np.exp(-1j * adc.phase_offset))
             advance(block, now_s, block.block_duration)
         return np.transpose(echoes)
@@ -199,6 +202,7 @@ def _area(trapezoid, time_s):
 
 def add_rotations(path, quaternions, blocks_per_frame, first_block):
     """Make a file version 1.5.1, and turn each frame's blocks, from block number `first_block`."""
+    path = Path(path)
     before, blocks, after = re.fullmatch(
         r"(?s)(.*\[BLOCKS\]\n)(.*?\n)(\n.*)", path.read_text()
     ).groups()
@@ -216,3 +220,26 @@ def add_rotations(path, quaternions, blocks_per_frame, first_block):
     blocks = "".join(" ".join(row) + "\n" for row in rows)
     path.write_text(before + blocks + after.replace("[SHAPES]", sections))
     return path
+
+
+def write_raw(
+    path, values, times_s, samples=SAMPLES, flagged=0, tick_ms=2.5, first_stamp=9, **fields
+):
+    """As a converter leaves a Pulseq scan: (coil, sample) `values` in rows of `samples`, without a
+    trajectory, under the header of some Cartesian protocol. The first `flagged` are noise.
+    """
+    stamps = (first_stamp + times_s[::samples] * 1e3 // tick_ms) % (86_400_000 / tick_ms)
+    fields["sample_time_us"] = fields.pop("dwell_us", 20)
+    rows = [
+        readout(
+            row,
+            flags=[19] * (n < flagged),
+            scan_counter=n + 1,
+            acquisition_time_stamp=int(stamp),
+            **fields,
+        )
+        for n, (row, stamp) in enumerate(
+            zip(np.split(values, len(stamps), axis=1), stamps, strict=True)
+        )
+    ]
+    return write_mrd(path, header((128, 128), (300, 300, 5), "cartesian"), rows)

@@ -25,7 +25,12 @@ from coverblip_dist.formats.sequences.spec_schema import (
 )
 from coverblip_dist.formats.sequences.trains import join_columns
 from coverblip_dist.signals.sequence import Preparation, Sequence
-from coverblip_dist.signals.slice_profiles import Profile, sampled_profile, sinc_profile
+from coverblip_dist.signals.slice_profiles import (
+    Profile,
+    SliceGradients,
+    sampled_profile,
+    sinc_profile,
+)
 
 MAX_PLAYED_STEPS = 1_000_000
 
@@ -74,6 +79,7 @@ def read_sequence(keys: SequenceKeys, files: ScheduleFiles, played: Sequence | N
         spoiler_cycles_per_mm=keys.spoiler_cycles_per_mm or 0.0,
         spoiler_ms=keys.spoiler_ms,
         excitation=played.excitation if played and keys.slice_profile is None else None,
+        slice_gradients=played.slice_gradients if played else SliceGradients(),
         shapes=played.shapes if played else (),
     )
 

@@ -21,6 +21,7 @@ from coverblip_dist.signals.slice_profiles import thickness_mm
 IMAGE, NOISE, SKIPPED = range(3)  # what a readout is for
 BY_HAND = "describe the sequence with a schedule file and preparations instead"
 SAME_SLICE = 0.05  # of its thickness
+DEPHASED_CYCLES = 1.0  # across the slice, at a readout
 _NOT_EXCITATIONS = {"r": "refocusing", "i": "inversion", "s": "saturation"}
 
 
@@ -67,8 +68,8 @@ class Design:
         pulse = self.model_pulse
         if not pulse.gradient.any() or not pulse.turns:
             return None
-        normal = pulse.gradient / np.linalg.norm(pulse.gradient)
-        position_m = pulse.rf.frequency_hz / np.linalg.norm(pulse.gradient)
+        normal = _unit(pulse.gradient)
+        position_m = pulse.rf.frequency_hz / (pulse.gradient @ normal)
         turns, step_ms, moments = resample(self.timeline, pulse, normal, float(position_m))
         return PulseShape.of(turns / turns.sum(), step_ms, moments) if len(moments) else None
 
@@ -165,11 +166,9 @@ class Design:
             normals = [*np.eye(3)[::-1], np.linalg.eigh(np.cov(points.T))[1][:, 0]]
             least_per_m = 1.0
         flat = [normal for normal in normals if np.ptp(points @ normal) < least_per_m]
-        normal = (flat or normals)[0]
-        main = int(abs(normal).argmax())
-        normal = normal * np.sign(normal[main])
+        normal = _unit((flat or normals)[0])
         axes = [normal]
-        for axis in np.delete(np.eye(3), main, axis=0):
+        for axis in np.delete(np.eye(3), abs(normal).argmax(), axis=0):
             axis = axis - sum(other * (other @ axis) for other in axes)
             axes.append(axis / np.linalg.norm(axis))
         return np.round([*axes[1:], normal], 9), not flat
@@ -201,16 +200,16 @@ class Design:
             cycles = 0 if self.is_volume else abs(point @ per_cycle)
             if number and number - 1 not in self.echoes:
                 since = pulse.moment - self.pulses[number - 1].moment
-                refocused = cycles > 1 and abs((point - since) @ per_cycle) < 0.5
+                refocused = cycles > DEPHASED_CYCLES and abs((point - since) @ per_cycle) < 0.5
                 if refocused or (abs(pulse.turns) > 150 / 360 and pulse.rf.use != "e"):
                     raise self._spin_echo(pulse, "refocuses")
-            if cycles > 1 and index != self.echoes[number].readout:
+            if cycles > DEPHASED_CYCLES and index != self.echoes[number].readout:
                 first = self._probes[np.searchsorted(self.imaging, self.echoes[number].readout), 1]
                 if abs((point - first) @ per_cycle) > 1:
                     block = self.readouts[index].block + 1
                     cause = f"the readout in block {block} follows a spoiler, and no pulse"
                     raise InputError(self.source, cause, "label it NOISE or NAV")
-            dephased += cycles > 0.25
+            dephased += cycles > DEPHASED_CYCLES
         if dephased and self.excitation is not None:
             self.warnings.append(
                 f"At {dephased} readouts the slice is not rephased. It is simulated as if it were."
@@ -223,3 +222,10 @@ class Design:
         )
         remedy = "from Python, give the signal model as a function, and the trajectory as a file"
         return InputError(self.source, cause, remedy)
+
+
+def _unit(direction: np.ndarray) -> np.ndarray:
+    """Of length 1, and positive along the axis that is nearest to it."""
+    return np.asarray(
+        direction / np.linalg.norm(direction) * np.sign(direction[abs(direction).argmax()])
+    )

@@ -1,6 +1,7 @@
 """A Pulseq file as a fingerprinting experiment: its slices, its frames, and one train for all."""
 
 import os
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from coverblip_dist.formats.sequences.pulseq.heartbeats import Heartbeats
 from coverblip_dist.formats.sequences.pulseq.train import SlicePulses, Train
 from coverblip_dist.signals.models import SequenceModel
 from coverblip_dist.signals.sequence import Sequence
+from coverblip_dist.signals.slice_profiles import SliceGradients
 
 MOST_SEPARATE_FRAMES = 5000  # the repeats of a longer scan share their frames, even if they differ
 # By how much the fingerprints of repeats or slices may differ from the one that is simulated.
@@ -78,6 +80,9 @@ class Experiment:
             first = self._central_repeat(self.period) * self.period
             frames, lead = slice(first, first + self.period), 2 * self.period
         train = self._typical.train(times_s, ideal_pulses, ideal_inversions, frames, lead)
+        if len(self.slices) > 1:  # the spoiler gives each slice another phase: take their mean
+            gradients = SliceGradients(train.sequence.slice_gradients.echo_per_mm)
+            train = train._replace(sequence=replace(train.sequence, slice_gradients=gradients))
         warnings = [*self.design.warnings, *self.heartbeats.warnings, *train.warnings]
         if self.repeats == len(self.slices) == 1:
             return train._replace(warnings=warnings)

@@ -13,7 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.sequences.pulseq.design import BY_HAND, SAME_SLICE, Design
+from coverblip_dist.formats.sequences.pulseq.design import (
+    BY_HAND,
+    DEPHASED_CYCLES,
+    SAME_SLICE,
+    Design,
+)
 from coverblip_dist.formats.sequences.pulseq.file import GRADIENTS
 from coverblip_dist.formats.sequences.pulseq.shapes import (
     is_alike,
@@ -24,10 +29,12 @@ from coverblip_dist.formats.sequences.pulseq.shapes import (
 )
 from coverblip_dist.signals.pulses import REFOCUSED_PER_M, PlayedPulse, PulseShape, remaining_mz
 from coverblip_dist.signals.sequence import Preparation, PreparationKind, Sequence
+from coverblip_dist.signals.slice_profiles import SliceGradients
 
 MOST_CRUSHERS = 32  # within one preparation
 _INVERTED, _UNTOUCHED = -0.85, 0.95  # of Mz
 _OFF_RESONANCE_HZ = 50
+_REWOUND_PER_M = 2.0  # under half a cycle over the field of view
 
 
 class Train(NamedTuple):
@@ -59,6 +66,10 @@ class SlicePulses:
         idle = {number for number in unread if self._is_idle(number)}
         if 2 * len(idle) > len(self.read):
             unread = [number for number in unread if number not in idle]
+            if any(not self.pulses[n].rf.ppm and self._mz(n) < 0.998 for n in idle):
+                self.warnings.append(
+                    "An off-resonant pulse in every TR also tips the water, which is not simulated."
+                )
         numbers = sorted(self.read + unread)
         self._next = dict(pairwise(numbers))
         self.balanced = self._find_spoiling()
@@ -126,6 +137,7 @@ class SlicePulses:
             balanced=self.balanced,
             preparations=tuple(p for p in preparations if p.before_pulse < len(played)),
             excitation=None if ideal_pulses or self.design.is_volume else self.design.excitation,
+            slice_gradients=self._slice_gradients(),
             shapes=tuple(shapes),
         )
         return Train(sequence, +kinds, list(dict.fromkeys(self.warnings)))
@@ -154,6 +166,23 @@ class SlicePulses:
             "receiver_offset_deg": _degrees(leads),
             "acquire": np.isin(np.arange(len(played)), read),
         }
+
+    def _slice_gradients(self) -> SliceGradients:
+        """Dephased orders reach the echo only if every TR rewinds the plane."""
+        design = self.design
+        if design.excitation is None:
+            return SliceGradients()
+        normal = design.axes[2]
+        readout = design.readouts[design.echoes[self.read[len(self.read) // 2]].readout]
+        echo_per_m = np.median(design.timeline.points(readout) @ normal)
+        echo_per_m *= abs(echo_per_m) * design.thickness_m <= DEPHASED_CYCLES
+        in_plane = np.linalg.norm(np.cross(self._typical, normal))
+        is_rewound = max(in_plane, self._deviation) < _REWOUND_PER_M
+        tr_per_m = self._typical @ normal * is_rewound
+        turns = tr_per_m * self.position_m % 1
+        return SliceGradients(
+            *(round(float(v), 5) + 0.0 for v in (echo_per_m / 1e3, tr_per_m / 1e3, turns))
+        )
 
     def _shape(self, number: int) -> tuple[PulseShape, float]:
         """A pulse as the slice sees it, and what it leaves of Mz at the slice's centre."""
@@ -216,12 +245,12 @@ class SlicePulses:
         moments = np.array([self._moment(number) for number in within or self.read])
         size = float(np.median(np.linalg.norm(moments, axis=1)))
         self._typical = np.median(moments, axis=0)
-        deviation = np.quantile(np.linalg.norm(moments - self._typical, axis=1), 0.9)
+        self._deviation = np.quantile(np.linalg.norm(moments - self._typical, axis=1), 0.9)
         self._leeway = max(0.1 * size, REFOCUSED_PER_M)
-        if within and deviation > self._leeway:
+        if within and self._deviation > self._leeway:
             self.warnings.append("The dephasing differs between TRs, but is simulated as constant.")
         cycles = size * self.design.thickness_m
-        if within and size >= REFOCUSED_PER_M and cycles < 0.9 and not self.design.is_volume:
+        if within and size >= REFOCUSED_PER_M and cycles < 0.5 and not self.design.is_volume:
             self.warnings.append(
                 f"A TR dephases by only {size:.0f} cycles per metre, but is simulated as spoiled."
             )
