@@ -42,6 +42,7 @@ class RawScan(ABC):
         self.dwell_us = 0.0  # 0 if unknown
         self.sample_time_ms: np.ndarray | None = None
         self.heartbeats_ms: list[float] | None = None  # between the triggers of a Pulseq file
+        self.ghosts: dict[str, object] | None = None  # what was corrected in EPI lines
         self.given_coil_maps: LazyArray | None = None  # (slice, coil, *matrix)
 
     def kspace(self, slice_index: int, frames: slice) -> np.ndarray:

@@ -111,6 +111,8 @@ def correct(
         "spikes": _spike_account(scan, checks) if any(c.spikes for c in checks) else None,
     }
     applied = {name: account[0] for name, account in accounts.items() if account}
+    if ghosts := scan.attributes.get("ghosts"):
+        applied["ghosts"] = ghosts
     notes = [account[1] for account in accounts.values() if account]
     for note in notes:
         log.info(note)

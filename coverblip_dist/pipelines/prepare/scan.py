@@ -67,6 +67,7 @@ def prepare(
         "acquired_coils": int(raw.coils),
         "noise_variance": mixed["noise_variance"],
         "heartbeats_ms": raw.heartbeats_ms,
+        "ghosts": raw.ghosts,
         "conjugate": bool(raw.options.conjugate),
         "notes": source.notes + mixed["notes"],
         "warnings": raw.warnings + warnings,

@@ -175,7 +175,6 @@ def test_a_volume_with_every_flaw(signals, tmp_path):
     assert_allclose(applied["delay"]["delay_us"], scan.delay_us, atol=0.2)
     assert_poses(applied["motion"], scan.poses, 2.5, 0.2)  # a quarter of a voxel at the rim
     assert applied["spikes"] == {"samples": 4, "readouts": 2}
-    print(scan.error(result), scan.error(clean))
     assert scan.error(result) < scan.error(clean) + 0.015
 
 

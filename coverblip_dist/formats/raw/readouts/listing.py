@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from coverblip_dist.corrections.epi import Trapezoid
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.raw.raw_scan import batches
 
@@ -62,6 +63,7 @@ class Protocol:
     encoded_fov_mm: tuple[float, ...] | None
     centre: tuple[int, ...]
     trajectory: str
+    ramps: Trapezoid | None = None  # of EPI that samples on them
     is_siemens: bool = False
     table_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
     notes: list[str] = field(default_factory=list)

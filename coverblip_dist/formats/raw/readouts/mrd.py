@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
+from coverblip_dist.corrections.epi import Trapezoid
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.hdf5 import HDF5_ERRORS, decoding, open_file
 from coverblip_dist.formats.arrays.lazy import truncated
@@ -156,6 +157,7 @@ class MrdReadouts(Readouts):
             table_mm = [root.findtext(f".//{{*}}relativeTablePosition/{{*}}{a}") for a in "xyz"]
             protocol = replace(
                 protocol,
+                ramps=_ramps(root.findall("{*}encoding")[encoding], protocol, self.table),
                 is_siemens="siemens" in root.findtext(".//{*}systemVendor", "").lower(),
                 table_mm=tuple(float(length or 0) for length in table_mm),
             )
@@ -231,9 +233,30 @@ def _trajectory(encoding: ElementTree.Element) -> str:
     name = encoding.findtext("{*}trajectory", "cartesian").strip().lower()
     if name != "epi":
         return name if name in TRAJECTORIES else "non-Cartesian"
-    timing = {
-        item.findtext("{*}name"): float(item.findtext("{*}value") or 0)
-        for item in encoding.findall("{*}trajectoryDescription/{*}userParameterLong")
-    }
+    timing = _timing(encoding)
     on_ramp = timing.get("acqDelayTime", 0) < timing.get("rampUpTime", 0)
     return "ramp-sampled EPI" if on_ramp else "cartesian"
+
+
+def _timing(encoding: ElementTree.Element) -> dict[str | None, float]:
+    return {
+        item.findtext("{*}name"): float(item.findtext("{*}value") or 0)
+        for kind in ("Long", "Double")
+        for item in encoding.findall(f"{{*}}trajectoryDescription/{{*}}userParameter{kind}")
+    }
+
+
+def _ramps(
+    encoding: ElementTree.Element, protocol: Protocol, table: np.ndarray
+) -> Trapezoid | None:
+    """The readout gradient of ramp-sampled EPI, if the header states all of it."""
+    if protocol.trajectory != "ramp-sampled EPI" or "flatTopTime" not in (
+        timing := _timing(encoding)
+    ):
+        return None
+    line = table[np.argmax(table["role"] == ROLES.index("image"))]
+    sampling_us = (timing.get("dwellTime") or float(line["dwell_us"])) * int(line["samples"])
+    up_us = timing["rampUpTime"]
+    down_us, start_us = timing.get("rampDownTime", up_us), timing.get("acqDelayTime")
+    ramps = Trapezoid(up_us, timing["flatTopTime"], down_us, start_us, sampling_us)
+    return ramps if ramps.is_sound else None

@@ -14,6 +14,7 @@ from coverblip_dist.formats.raw.placement import placed, thin_axis, thin_last
 from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 from coverblip_dist.formats.raw.readouts.cartesian import Lines
 from coverblip_dist.formats.raw.readouts.centre import settle_centre
+from coverblip_dist.formats.raw.readouts.epi import UNCORRECTED, EpiReadouts
 from coverblip_dist.formats.raw.readouts.frame_counters import FrameCounting
 from coverblip_dist.formats.raw.readouts.listing import LINE, PARTITION, Protocol, Readouts, varies
 from coverblip_dist.formats.raw.readouts.non_cartesian import (
@@ -44,17 +45,20 @@ class ReadoutScan(RawScan):
         table = readouts.table[rows]
         protocol = _with_fov(protocol, options.fov_mm)
         is_cartesian = options.trajectory is None and not table["columns"].any()
+        if is_cartesian and (protocol.ramps or varies(table["reversed"])):
+            self._readouts = readouts = epi = EpiReadouts(readouts, rows, protocol)
+            table, protocol = epi.table[rows], epi.protocol(0, options.conjugate)
+            self.ghosts = epi.report or None
+            self.notes += epi.notes
+            self.warnings += epi.warnings
+        elif varies(table["reversed"]):
+            self.warnings.append(UNCORRECTED)
         self._check_options(table, protocol, is_cartesian)
         counting = FrameCounting(table, is_cartesian, options.frame_counter, frames, self.source)
         encoded = (LINE, PARTITION) if is_cartesian else (PARTITION,)
         protocol = settle_centre(readouts, rows, protocol, encoded, options.kspace_centre)
         self.notes += skipped + protocol.notes + counting.notes
         self.warnings += protocol.warnings
-        if varies(table["reversed"]):
-            self.warnings.append(
-                "The lines alternate in direction, as in EPI. Nyquist ghosts are not corrected: "
-                "unless that was done before, they are in the maps."
-            )
         self.frames, self.coils = int(counting.frame.max()) + 1, int(table["coils"][0])
         self.dwell_us = float(table["dwell_us"][0])
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from coverblip_dist.corrections.epi import Trapezoid
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.lazy import truncated
 from coverblip_dist.formats.raw.readouts.listing import (
@@ -43,6 +44,7 @@ ROLE_OF_FLAG = {
     "RETRO_DUMMYSCAN": "dummy",
 }
 TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
+TRAPEZOIDAL, SINUSOIDAL = 2, 4  # of alRegridMode
 VOLUME = 4  # of ucDimension
 
 
@@ -153,6 +155,7 @@ class TwixReadouts(Readouts):
                 encoded_fov_mm=tuple(np.multiply(fov_mm, oversampling)),
                 centre=(int(first["user5"]), int(first["user6"])),
                 trajectory=trajectory,
+                ramps=_ramps(derived) if trajectory == "ramp-sampled EPI" else None,
                 is_siemens=True,
                 table_mm=tuple(
                     float(self._header.get("Dicom", {}).get(f"lGlobalTablePos{axis}") or 0)
@@ -160,6 +163,19 @@ class TwixReadouts(Readouts):
                 ),
                 notes=[] if conjugate else [note],
             )
+
+
+def _ramps(derived: dict[str, Any]) -> Trapezoid | None:
+    """The readout gradient of ramp-sampled EPI, if the header states all of it."""
+
+    def first(name: str) -> float:
+        return float(np.ravel(derived.get(name) or 0)[0])
+
+    names = ("Rampup", "Flattop", "Rampdown", "DelaySamples")
+    up_us, flat_us, down_us, start_us = (first(f"alRegrid{name}Time") for name in names)
+    mode, sampling_us = first("alRegridMode"), first("aflRegridADCDuration")
+    ramps = Trapezoid(up_us, flat_us, down_us or up_us, start_us, sampling_us, mode == SINUSOIDAL)
+    return ramps if ramps.is_sound and mode in (TRAPEZOIDAL, SINUSOIDAL) else None
 
 
 def _row(block: Any, dwell_us: float) -> bytes:
