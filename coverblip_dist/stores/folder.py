@@ -58,7 +58,8 @@ class Folder:
             if self.local:
                 return np.fromfile(path, np.uint8, size, offset=start)
             with file_system(self.url) as files:
-                return np.frombuffer(files.cat_file(path, start, start + size), np.uint8).copy()
+                content = files.cat_file(path, start=start, end=start + size)
+            return np.frombuffer(content, np.uint8).copy()
         except (FileNotFoundError, NotADirectoryError):
             return None
 
