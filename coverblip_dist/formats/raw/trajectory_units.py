@@ -19,7 +19,7 @@ ORDINALS = ("first", "second", "third", "fourth")
 AT_EDGE = 0.97
 PLAUSIBLE = 0.5
 OVERSHOOT = 0.01  # measured trajectories pass the edge a little
-ROUNDING = 2e-3  # what rounded gradients leave on an idle axis, as a share of a played one
+ROUNDING = 1e-3  # what rounded gradients leave on an idle axis, as a share of a played one
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,9 @@ class Extent:
             return None
         ranges = self.high - self.low
         allowed = ROUNDING * ranges[:2].max()  # the third column may hold weights of any size
-        if ranges[2] <= allowed * (10 if self.stepwise and len(ranges) == 3 else 1):
+        # Weights of up to 1 are small beside coordinates in cycles per metre.
+        like_weights = self.may_hold_weights and ranges[-1] >= 0.5 and not self.stepwise
+        if ranges[2] <= allowed and not (like_weights and len(ranges) == 3):
             return 2
         return next((axis for axis in (0, 1) if ranges[axis] <= allowed), None)
 

@@ -101,7 +101,7 @@ def test_a_centre_that_the_signal_belies_is_asked_for(tmp_path):
     assert Read(path, kspace_centre=8).points[..., 1].min() == -8
 
 
-@pytest.mark.parametrize(("offset", "spread"), [(0, 1e-13), (-1e-3, 1e-13), (3, 0), (0.01, 0.2)])
+@pytest.mark.parametrize(("offset", "spread"), [(0, 1e-13), (-1e-3, 1e-13), (3, 0), (0.01, 0.02)])
 def test_what_is_left_of_kz_is_neither_an_axis_nor_weights(spiral, offset, spread):
     kz = offset + spread * np.random.default_rng(0).random((FRAMES, 1, 1)) * np.ones((1, 200, 1))
     points = np.dstack([POINTS, kz])
@@ -114,6 +114,17 @@ def test_the_steps_of_a_stack_are_not_weights():
     kz = np.arange(FRAMES)[:, None, None] * np.ones((1, 200, 1))
     with pytest.raises(InputError, match="3 columns, but the matrix has 2 axes"):
         Read(SCAN, trajectory=np.dstack([POINTS, kz]))
+
+
+def test_a_thin_stack_and_small_weights_are_no_rounding(spiral):
+    kz = np.arange(FRAMES)[:, None, None] % 2 * -np.ones((1, 200, 1))
+    path = spiral(np.dstack([8 * POINTS, kz]), header((256, 256, 2)))
+    assert Read(path, trajectory_unit="cycles/fov").matrix == (256, 256, 2)
+    weights = np.linalg.norm(POINTS, axis=-1) / 16
+    read = Read(
+        SCAN, trajectory=np.dstack([POINTS * 100, weights]), fov_mm=10, trajectory_unit="cycles/m"
+    )
+    assert_allclose(read.weights, weights, atol=1e-6)
 
 
 def test_weights_may_follow_an_idle_axis_and_dip_below_zero():

@@ -78,3 +78,11 @@ def test_a_spiral_with_a_noise_scan_and_a_side_file(path, tmp_path):
     assert_allclose(read.kspace[0], values[1:].conj())
     assert_allclose(read.points, turned(arm, 30.0 * np.arange(11)), atol=1e-3)
     assert_allclose(read.noise, values[0].conj() @ values[0].T / 320, atol=1e-5)
+
+
+def test_the_table_moves_the_maps(public_data, tmp_path):
+    path = public_data / "siemens-twix/gre.dat"
+    before, after = (b'<ParamLong."lGlobalTablePosTra">' + end for end in (b"  { }", b"{-60}"))
+    (tmp_path / "moved.dat").write_bytes(path.read_bytes().replace(before, after))
+    moved = Read(tmp_path / "moved.dat").geometry.affine - Read(path).geometry.affine
+    np.testing.assert_allclose(moved[:3, 3], [0, 0, -60], atol=1e-4)
