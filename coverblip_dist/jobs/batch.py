@@ -81,12 +81,13 @@ def batch(
     entries, warnings = read_batch(Path(Folder.at(table).url), (*OPTIONS, "dictionary"))
     for warning in warnings:
         log.warning("%s: %s.", table, warning)
-    shared = Request.of(None, dictionary, **options)
+    given: dict[str, Any] = dict(options)
+    shared = Request.of(None, dictionary, **given)
     _check_folder(place)
-    options["implied_sequence"] = shared.import_options["implied_sequence"]
+    given["implied_sequence"] = shared.import_options["implied_sequence"]
     if not is_triggered(dictionary):
         if not is_store(dictionary):
-            ideal_pulses = bool(options.pop("ideal_pulses", False))
+            ideal_pulses = bool(given.pop("ideal_pulses", False))
             dictionary = make_dictionary(
                 dictionary,
                 place.child("dictionary.zarr").url,
@@ -104,7 +105,7 @@ def batch(
         try:
             for number, entry in enumerate(entries, 1):
                 log.info("Scan %d of %d: %s", number, len(entries), entry.name)
-                request = Request.of(entry.scan, shared.dictionary, **{**options, **entry.files})
+                request = Request.of(entry.scan, shared.dictionary, **given | entry.files)
                 run.add(_Scan(entry.name, request), overwrite)
             run.finish_waiting()
         except _NoPool as failure:

@@ -101,7 +101,7 @@ def _is_folder(place: Folder) -> bool:
 
 def _digest(place: Folder) -> str:
     with place.reading() as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+        return str(hashlib.file_digest(file, "sha256").hexdigest())  # type: ignore[call-overload]
 
 
 @contextmanager

@@ -22,6 +22,7 @@ COMPRESSED = 15
 CELL, STRUCTURE, OBJECT, OPAQUE = 1, 2, 3, 17
 NUMERIC = range(5, 16)  # sparse, double, single and the integers
 TABLES = ("table", "timetable")
+_TABLE = "reading a table needs: pip install 'coverblip-dist[matlab]'"
 
 
 def read_matlab(path: Path) -> dict[str, Variable]:
@@ -29,16 +30,18 @@ def read_matlab(path: Path) -> dict[str, Variable]:
     variables: dict[str, Variable] = {}
     for name, kind, shape in _call(_listing, path):
         if kind in NUMERIC:
-            values = cache(lambda name=name: _numbers(_load(path, name)))
-            variables[name] = LazyArray(
-                str(path), shape, lambda v=values: v().dtype, lambda box, v=values: v()[box]
-            )
+            variables[name] = _unloaded(path, name, shape)
         elif kind in (CELL, STRUCTURE, OBJECT):
             loaded = _load(path, name)
             variables[name] = _with_tables(path, name, _nested(path, loaded))
         elif kind in TABLES:
             variables[name] = _with_tables(path, name, _TABLE)
     return variables
+
+
+def _unloaded(path: Path, name: str, shape: tuple[int, ...]) -> LazyArray:
+    values = cache(lambda: _numbers(_load(path, name)))
+    return LazyArray(str(path), shape, lambda: values().dtype, lambda box: values()[box])
 
 
 def read_matlab_73(path: Path, stack: ExitStack) -> dict[str, Variable]:
@@ -68,9 +71,6 @@ def read_matlab_73(path: Path, stack: ExitStack) -> dict[str, Variable]:
     with decoding(path):
         names = [name for name in file if not name.startswith("#")]
         return {name: _with_tables(path, name, nested(file[name])) for name in names}
-
-
-_TABLE = "reading a table needs: pip install 'coverblip-dist[matlab]'"
 
 
 def _with_tables(path: Path, name: str, variable: Variable) -> Variable:
@@ -135,7 +135,7 @@ def _listing(path: str) -> list[tuple[str, int | str, tuple[int, ...]]]:
             found = scipy.io.whosmat(path, appendmat=False)
             return [(name, NUMERIC[1], shape) for name, shape, kind in found if kind != "char"]
         order = {b"IM": "<", b"MI": ">"}[start[126:]]
-        listing = []
+        listing: list[tuple[str, int | str, tuple[int, ...]]] = []
         while (offset := stream.tell()) < size:
             code, length = struct.unpack(f"{order}II", stream.read(8))
             if offset + 8 + length > size:

@@ -56,7 +56,7 @@ def _variable(path: Path, block: bytes, following: Iterator[bytes]) -> tuple[str
     name, head, body = start[1].decode("latin-1"), start[2].decode("latin-1"), block[start.end() :]
     keys = dict(re.findall(r"(?m)^[#%] (\w+): (.*)$", head))
     kind = keys["type"].strip().removeprefix("global ")
-    shape = (int(keys.get("rows", 1)), int(keys.get("columns", 1)))
+    shape: tuple[int, ...] = (int(keys.get("rows", 1)), int(keys.get("columns", 1)))
     if "ndims" in keys and "struct" not in kind:
         sizes, _, body = body.partition(b"\n")
         shape = tuple(map(int, sizes.split()))

@@ -18,6 +18,7 @@ from coverblip_dist.formats.sequences.pulseq.train import SlicePulses, Train
 from coverblip_dist.signals.models import SequenceModel
 from coverblip_dist.signals.sequence import Sequence
 from coverblip_dist.signals.slice_profiles import SliceGradients
+from coverblip_dist.urls import local_file
 
 MOST_SEPARATE_FRAMES = 5000  # the repeats of a longer scan share their frames, even if they differ
 # By how much the fingerprints of repeats or slices may differ from the one that is simulated.
@@ -140,7 +141,7 @@ class Experiment:
 
 def _version(path: Path) -> object:
     try:
-        status = path.stat()
+        status = local_file(path).stat()
     except (OSError, ValueError):
         return None  # reading it says why
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
