@@ -14,6 +14,7 @@ NAMES = [
     "bart",
     "paper",
     "search",
+    "search_thresholds",
     "normal_operator",
     "nufft",
     "simulation",

@@ -13,6 +13,8 @@ from coverblip_dist.version import __version__
 # Loaded on first use, so that `coverblip --help` does not wait for numba and Zarr.
 _HOMES = {
     "Cluster": "runtime.cluster",
+    "CoverTree": "search.cover_tree",
+    "Neighbours": "search.cover_tree",
     "Result": "jobs.result",
     "ScanOperator": "jobs.scan_operator",
     "batch": "jobs.batch",

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coverblip_dist.search import brute, restriction
+from coverblip_dist.search import brute, restriction, thresholds
 from coverblip_dist.search.kd import KdIndex
 from coverblip_dist.search.scores import (
     NO_SCORE,
@@ -18,12 +18,12 @@ from coverblip_dist.search.scores import (
     to_distance,
 )
 from coverblip_dist.search.tree import build as tree
-from coverblip_dist.search.tree import edits, packing, walk
+from coverblip_dist.search.tree import edits, packing, subspaces, walk
 
 __all__ = ["AtomSet", "Found", "distance"]
 
 METHODS = ("tree", "brute", "kd")
-MOST_ATOMS = 2**28 - 1  # padded families are placed by an int32, with up to 8 columns an atom
+MOST_ATOMS = 2**28 - 1  # padded siblings are placed by an int32, with up to 8 columns an atom
 _ARRAYS = ("unit", "norms", "parameters", "parent", "radius")
 
 
@@ -33,7 +33,8 @@ class Found(NamedTuple):
     Attributes:
         atom: (voxel,) int64; -1 for a zero or NaN voxel, or where nothing beats the bound.
         distance: (voxel,) float64 between unit vectors; infinite without an atom.
-        evaluations: the distances computed, for all voxels together.
+        evaluations: the distances computed, for all voxels together. One over some of the
+            components counts for their share.
     """
 
     atom: np.ndarray
@@ -75,12 +76,19 @@ class AtomSet:
     @classmethod
     def build(cls, coefficients: np.ndarray, parameters: np.ndarray) -> "AtomSet":
         """From (atom, component) coefficients, which stay real if they are, and their table."""
+        return cls.build_with_order(coefficients, parameters)[0]
+
+    @classmethod
+    def build_with_order(
+        cls, coefficients: np.ndarray, parameters: np.ndarray
+    ) -> tuple["AtomSet", np.ndarray]:
+        """As `build`, with the row of `coefficients` that each atom came from."""
         coefficients = _checked(coefficients, parameters)
         unit, norms = _normalised(coefficients)
         order, parent = _new_tree(unit, norms)
         # From the source again, so that no third copy is held.
         tree.normalise(as_rows(coefficients), order, unit.view(np.float32), norms)
-        return cls(unit, norms, np.asarray(parameters)[order], parent)
+        return cls(unit, norms, np.asarray(parameters)[order], parent), order
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The stored form: the five attributes, each with one row per atom."""
@@ -107,13 +115,13 @@ class AtomSet:
     def nbytes(self) -> int:
         """The memory held once the tree has been searched."""
         stored = sum(array.nbytes for array in self.to_arrays().values())
-        return stored + packing.packed_bytes(*self._rows.shape)
+        return stored + _derived_bytes(*self._rows.shape)
 
     @staticmethod
     def resident_bytes(atoms: int, components: int, is_complex: bool, parameters: int = 4) -> int:
         """An estimate of `nbytes`. Searches with `fixed`, or by k-d tree, hold as much again."""
         width = components * (2 if is_complex else 1)
-        return atoms * 4 * (width + parameters + 4) + packing.packed_bytes(atoms, width)
+        return atoms * 4 * (width + parameters + 4) + _derived_bytes(atoms, width)
 
     @staticmethod
     def build_bytes(atoms: int, components: int, is_complex: bool, parameters: int = 4) -> int:
@@ -175,7 +183,7 @@ class AtomSet:
             bound: (voxel,) distances reached elsewhere, which an answer must beat.
             fixed: (voxel,) measured values by parameter column, NaN where free. Only atoms at
                 the nearest grid value are searched.
-            effort: (voxel,) evaluations after which the tree opens no more nodes, giving up
+            effort: (voxel,) atoms looked at, after which the tree opens no more nodes, giving up
                 the guarantee; 0 for no limit.
         """
         voxels = read_only(voxels, np.complex64)
@@ -214,10 +222,7 @@ class AtomSet:
         """On entry, `best` holds the starts and the bounds."""
         rows, flat = self._rows, as_rows(voxels)
         if method == "tree":
-            source = rows, self.parent, self.radius, np.iscomplexobj(self.unit), real_pd
-            packed = self._once(("packed", real_pd), lambda: packing.pack(*source))
-            evaluations, left = walk.search(rows, packed, flat, real_pd, epsilon, effort, best)
-            return evaluations + (brute.search(rows, flat, real_pd, left, best) if len(left) else 0)
+            return self._by_tree(flat, effort, best, epsilon, real_pd)
         candidates, evaluations = best.atom[:, None].copy(), 0
         best.atom[:] = -1
         if method == "brute":
@@ -228,6 +233,25 @@ class AtomSet:
             candidates = np.hstack([candidates, found])
         offer(rows, flat, real_pd, candidates, *best, np.zeros((2, rows.shape[1]), np.float32))
         return evaluations
+
+    def _by_tree(
+        self, voxels: np.ndarray, effort: np.ndarray, best: Matches, epsilon: float, real_pd: bool
+    ) -> int:
+        """The tree; local subspaces for the voxels that it leaves; brute force for the rest."""
+        rows, parts = self._rows, 1 if real_pd else 2
+        source = rows, self.parent, self.radius, np.iscomplexobj(self.unit), real_pd
+        packed = self._once(("packed", real_pd), lambda: packing.pack(*source))
+        scan_work = self._once("scan work", lambda: subspaces.scan_work(rows))
+        brute_work = len(rows) * (rows.shape[1] + thresholds.ATOM_WORK)
+        works = parts * brute_work, parts * (scan_work or brute_work)
+        allowance = walk.Allowance.of(len(voxels), epsilon, *works)
+        values, left = walk.search(rows, packed, voxels, real_pd, epsilon, effort, allowance, best)
+        if len(left) and scan_work:
+            local = self._once("subspaces", lambda: subspaces.build(rows, self.parent))
+            more, left = subspaces.search(rows, local, voxels, real_pd, left, best)
+            values += more
+        evaluations = brute.search(rows, voxels, real_pd, left, best) if len(left) else 0
+        return evaluations + -(-values // rows.shape[1])
 
     def _improve_within(
         self,
@@ -283,6 +307,10 @@ class AtomSet:
             return self._derived[key]
 
 
+def _derived_bytes(atoms: int, width: int) -> int:
+    return packing.packed_bytes(atoms, width) + subspaces.subspace_bytes(atoms, width)
+
+
 def _single(vectors: np.ndarray) -> np.ndarray:
     return read_only(vectors, np.complex64 if np.iscomplexobj(vectors) else np.float32)
 
@@ -293,7 +321,8 @@ def _checked(coefficients: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         raise ValueError(f"atoms of shape {shape} with parameters of shape {table}")
     if shape[0] > MOST_ATOMS:
         raise ValueError(f"one tree holds at most {MOST_ATOMS} atoms")
-    return _single(coefficients)
+    with np.errstate(over="ignore"):  # refused once the lengths are known
+        return _single(coefficients)
 
 
 def _normalised(vectors: np.ndarray, rank: int | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,7 @@ def search(
     batch = (128 if width <= 64 else 1024) * (TILE_ATOMS // tile_atoms) // parts
     products = vectors.aligned_zeros(1, min(batch, len(chosen)) * parts * tile_atoms + WIDTH)[0]
     evaluations = 0
-    for some, query, scales in _batches(voxels, chosen, real_pd, width, batch):
+    for some, query, scales in batches(voxels, chosen, real_pd, width, batch):
         flat = query.reshape(-1, width)
         for start in range(0, atoms, tile_atoms):
             tile = rows[start : start + tile_atoms]
@@ -34,7 +34,7 @@ def search(
     return evaluations
 
 
-def _batches(
+def batches(
     voxels: np.ndarray, chosen: np.ndarray, real_pd: bool, width: int, batch: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The numbers, rows (voxel, part, width) and scales of usable voxels, `batch` at most."""

@@ -13,7 +13,7 @@ import numpy as np
 from coverblip_dist.kernels.compiled import kernel
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.scores import REORDER, read_only
-from coverblip_dist.search.tree.build import TOP, families
+from coverblip_dist.search.tree.build import TOP, child_ranges
 
 NEIGHBOURS = 48  # the nearest balls of other shards that are listed for each centre
 _LISTED_RADII = 3  # and how far from it they may be, in radii of its shard's widest ball
@@ -52,7 +52,7 @@ class Router:
         self.shard, self.atom = shard[order], np.concatenate(atoms)[order]
         self._radius = np.where(np.isin(self.shard, self._unbounded), 0, radius[order])
         self._unit = read_only(self.centres.unit, np.complex64)
-        self._children = families(self.centres.parent)
+        self._children = child_ranges(self.centres.parent)
         self._reach, self._owner = self._radius.copy(), self.shard.copy()
         self._links = np.zeros((len(rows), _ANCESTORS))
         parent = self.centres.parent

@@ -159,7 +159,7 @@ def test_limited_effort_is_kept_and_never_loses_the_start(rank):
     voxels = noise(np.random.default_rng(0), (50, rank)).astype(np.complex64)
     start, effort = np.arange(50), np.full(50, 32)
     found = atoms.search(voxels, start=start, effort=effort)
-    assert found.evaluations <= 50 * (32 + 16)
+    assert found.evaluations <= 50 * (32 + 32)
     assert (found.distance <= distances(atoms.unit[:50], voxels, False).diagonal() + 1e-9).all()
     assert (atoms.search(voxels, effort=effort).atom >= 0).all()
 

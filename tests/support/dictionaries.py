@@ -41,7 +41,8 @@ def arrays(columns):
 @contextmanager
 def small_shards(size_bytes=120_000):
     """Within this, dictionaries of a few thousand atoms are cut into shards."""
-    with patch.multiple(dictionary_plan, WHOLE_BYTES=size_bytes, SHARD_BYTES=size_bytes):
+    sizes = "WHOLE_BYTES", "WHOLE_UNCOMPRESSED_BYTES", "SHARD_BYTES"
+    with patch.multiple(dictionary_plan, **dict.fromkeys(sizes, size_bytes)):
         yield
 
 

@@ -20,6 +20,8 @@ from coverblip_dist.stores.folder import Folder
 
 # One tree searches fastest, so a dictionary stays whole up to this size, if memory allows.
 WHOLE_BYTES = 768 * MIB
+# Choosing among shards takes distances over all frames, which one tree almost never needs.
+WHOLE_UNCOMPRESSED_BYTES = 3072 * MIB
 SHARD_BYTES = 160 * MIB
 MOST_ATOMS = 10**10
 MOST_FRAMES = 100_000
@@ -157,7 +159,8 @@ def shard_atoms(atoms: int, compression: Compression, columns: int, pool: Pool) 
     searched = searched_bytes(many, compression.rank, not compression.real, columns) / many
     building = (building_bytes(many, compression, columns) - BLOCK_BYTES) / many
     buildable = max(1, int(0.9 * (pool.memory_bytes - BLOCK_BYTES) / building))
-    if atoms <= min(min(WHOLE_BYTES, 0.95 * pool.memory_bytes) / searched, buildable):
+    whole_bytes = WHOLE_UNCOMPRESSED_BYTES if compression.basis is None else WHOLE_BYTES
+    if atoms <= min(min(whole_bytes, 0.95 * pool.memory_bytes) / searched, buildable):
         return atoms
     # A search of shards that do not all fit holds two at once, and the voxels.
     return max(1, min(int(min(SHARD_BYTES, pool.memory_bytes / 3) / searched), buildable))

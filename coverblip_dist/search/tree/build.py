@@ -1,4 +1,4 @@
-"""Building the cover tree.
+"""Building the cover tree (Beygelzimer, Kakade and Langford, ICML 2006), from the top down.
 
 Every atom that is not zero is one node, and the tree is the array `parent`. In *tree order*
 siblings are adjacent, the descendants of a node are one range that starts with its children,
@@ -12,14 +12,12 @@ import numpy as np
 from coverblip_dist.kernels import vectors
 from coverblip_dist.kernels.compiled import helper, inlined, kernel
 from coverblip_dist.kernels.vectors import WIDTH
+from coverblip_dist.search import thresholds
 from coverblip_dist.search.scores import REORDER
 
 TOP = -1  # the parent of the nodes at the top
 OUTSIDE = -2  # the parent of zero atoms
 
-_FAMILY = 12  # the leaves aimed at under one node; chance spreads it up to WIDTH
-_SAMPLE = 512  # atoms that place the centres of one split
-_ROUNDS = 3  # of moving each centre to the mean of its atoms
 _DEEPEST = 24  # from here on splits are even, so that no input makes the build quadratic
 
 
@@ -32,13 +30,14 @@ def grow(rows: np.ndarray, members: np.ndarray, parent: np.ndarray) -> None:
         np.empty((WIDTH, width), np.float32),
         np.empty((WIDTH, width), np.float64),
         np.zeros((width + 1, WIDTH), np.float32),
-        np.empty(max(_SAMPLE, WIDTH), np.float32),
-        np.empty(_SAMPLE, np.int32),
+        np.empty(max(thresholds.SPLIT_SAMPLE, WIDTH), np.float32),
+        np.empty(thresholds.SPLIT_SAMPLE, np.int32),
         np.empty((2, WIDTH), np.int64),
     )
     pending = np.empty((WIDTH * (_DEEPEST + 32), 3), np.int64)
     labels, spare = np.empty(len(members), np.uint8), np.empty_like(members)
-    _grow(rows, members, edges, parent, labels, spare, pending, *scratch)
+    shape = thresholds.LEAVES, thresholds.LLOYD_ROUNDS
+    _grow(rows, members, edges, shape, parent, labels, spare, pending, *scratch)
 
 
 @kernel(_nrt=False)
@@ -46,6 +45,7 @@ def _grow(
     rows: np.ndarray,
     members: np.ndarray,
     edges: np.ndarray,
+    shape: tuple[int, int],
     parent: np.ndarray,
     labels: np.ndarray,
     spare: np.ndarray,
@@ -58,7 +58,7 @@ def _grow(
     tally: np.ndarray,
 ) -> None:
     """Split each range of `members` into clusters, hang each below its central atom, and repeat."""
-    sizes, heads = tally[0], tally[1]
+    sizes, heads, (leaves, rounds) = tally[0], tally[1], shape
     for group in range(len(edges) - 1):
         pending[0, 0], pending[0, 1], pending[0, 2] = edges[group], edges[group + 1], 0
         waiting = 1
@@ -66,14 +66,14 @@ def _grow(
             waiting -= 1
             start, stop, depth = pending[waiting, 0], pending[waiting, 1], pending[waiting, 2]
             size = stop - start
-            if size <= WIDTH:
+            if size <= 2 * WIDTH:  # below two more nodes, they would take as many steps
                 continue
-            count = min(WIDTH, (size + _FAMILY) // (_FAMILY + 1))
-            drawn = min(size, _SAMPLE)
+            count = min(WIDTH, (size + leaves) // (leaves + 1))
+            drawn = min(size, len(sample))
             for i in range(drawn):  # irregular steps, because even ones would resonate with a grid
                 step = (i + (i * i * 0.6180339887) % 1.0) * size / drawn
                 sample[i] = members[start + min(int(step), size - 1)]
-            _place_centres(rows, sample[:drawn], centres[:count], sums, planes, gaps, sizes)
+            _place_centres(rows, sample[:drawn], centres[:count], sums, planes, gaps, sizes, rounds)
 
             for c in range(count):
                 sizes[c], gaps[c] = 0, np.inf
@@ -117,6 +117,7 @@ def _place_centres(
     planes: np.ndarray,
     gaps: np.ndarray,
     sizes: np.ndarray,
+    rounds: int,
 ) -> None:
     """Farthest points cover the sample; moving them to their clusters' means shrinks the radii.
 
@@ -133,7 +134,7 @@ def _place_centres(
             gaps[i] = min(gap, gaps[i]) if c else gap
             if gaps[i] > widest:
                 farthest, widest = i, gaps[i]
-    for round_ in range(_ROUNDS + 1):
+    for round_ in range(rounds + 1):
         # Measured from the first centre, float32 can tell even very close centres apart.
         for c in range(WIDTH):
             planes[width, c] = -1e30
@@ -144,7 +145,7 @@ def _place_centres(
                 offset += planes[k, c] * (np.float64(centres[c, k]) + centres[0, k])
                 sums[c, k] = 0
             planes[width, c], sizes[c] = -offset / 2, 0
-        if round_ == _ROUNDS:
+        if round_ == rounds:
             break
         for atom in sample:
             c = _nearest_centre(rows, atom, planes)
@@ -216,7 +217,7 @@ def _lay_out(
         waiting += count
 
 
-def families(parent: np.ndarray) -> np.ndarray:
+def child_ranges(parent: np.ndarray) -> np.ndarray:
     """(atom + 1, 2) int32: each node's first child and number of children; the top comes last."""
     inside = parent[: np.count_nonzero(parent != OUTSIDE)]
     first = np.flatnonzero(np.diff(inside, prepend=OUTSIDE))
@@ -236,7 +237,7 @@ def is_ordered(parent: np.ndarray) -> bool:
 
 def covering(parent: np.ndarray, radius: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Open the widest node until there are `count`. An opened node covers only itself."""
-    children = families(parent)
+    children = child_ranges(parent)
     balls = [(-np.inf, TOP)]
     while balls[0][0] < 0 and len(balls) < max(count, 2):
         node = heapq.heapreplace(balls, (0.0, balls[0][1]))[1]

@@ -1,21 +1,21 @@
 """Adding atoms to a tree and removing them, keeping the links between all others.
 
-Both give a `parent` array that is not yet in tree order. A family may outgrow one vector of
-sixteen; the search then takes it in several.
+Both give a `parent` array that is not yet in tree order. A node may get more than sixteen
+children; the search then takes them in several vectors.
 """
 
 import numpy as np
 
 from coverblip_dist.kernels.compiled import helper, kernel
 from coverblip_dist.search.scores import REORDER
-from coverblip_dist.search.tree.build import OUTSIDE, TOP, families, grow
+from coverblip_dist.search.tree.build import OUTSIDE, TOP, child_ranges, grow
 
 
 def parents_with(rows: np.ndarray, parent: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """Link the rows after those of the tree: each sinks as far as a node's radius covers it."""
     new = len(parent) + np.flatnonzero(rows[len(parent) :].any(axis=1))
     extended = np.concatenate([parent, np.full(len(rows) - len(parent), OUTSIDE, np.int32)])
-    _sink(rows, families(parent), radius, new, extended)
+    _sink(rows, child_ranges(parent), radius, new, extended)
     grow(rows, new, extended)
     return extended
 
@@ -24,7 +24,7 @@ def parents_without(rows: np.ndarray, parent: np.ndarray, removed: np.ndarray) -
     """The parents of the atoms that stay, numbered among them."""
     heir = np.where(removed, -1, np.arange(len(parent))).astype(np.int32)
     linked = parent.copy()
-    _promote(rows, families(parent), heir, linked)
+    _promote(rows, child_ranges(parent), heir, linked)
     linked = linked[~removed]
     position = np.cumsum(~removed, dtype=np.int32) - 1
     return np.where(linked < 0, linked, position[np.maximum(linked, 0)])
@@ -50,7 +50,7 @@ def _sink(
 
 @kernel(_nrt=False)
 def _promote(rows: np.ndarray, children: np.ndarray, heir: np.ndarray, parent: np.ndarray) -> None:
-    """From the leaves up, the nearest child of a removed node takes its place and its family."""
+    """From the leaves up, the nearest child of a removed node takes its place and its children."""
     for node in range(len(heir) - 1, -1, -1):
         first, stop = children[node, 0], children[node, 0] + children[node, 1]
         if heir[node] < 0:

@@ -1,94 +1,89 @@
 """The tree as the search reads it: siblings side by side, with what bounds their scores.
 
-It is made on first use and never stored. docs/search.md derives the bounds. The *head* of a row is
-its leading values and the *tail* the rest; short rows have no tail.
+It is made on first use and never stored. docs/search.md derives the bounds.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from coverblip_dist.kernels import vectors
 from coverblip_dist.kernels.compiled import inlined, kernel
-from coverblip_dist.kernels.vectors import WIDTH, Vector
+from coverblip_dist.kernels.vectors import WIDTH, aligned_zeros, load, maximum, pick, store
 from coverblip_dist.search.scores import REORDER, ROUNDING
-from coverblip_dist.search.tree.build import TOP, families
+from coverblip_dist.search.tree.bounds import leading_products, squared_score
+from coverblip_dist.search.tree.build import TOP, child_ranges
+from coverblip_dist.search.tree.rotation import leading_axes, leading_width, rotate
 
-_WHOLE_WIDTH = 48  # rows up to this length have no tail
-_HEAD_WIDTH = 32
-_LEAST_TAIL = 1e-10  # a shorter tail has no direction worth using
-
-# The lines of a family after its heads. COSINE and SINE are those of the radius as an angle; a
-# leaf's SINE is 0. ALONG (real, imaginary) is the tail's product with the parent's unit tail, REST
-# the length that this leaves, and INVERSE one over the tail's length.
-COSINE, SINE, ALONG, REST, INVERSE = 0, 1, 2, 4, 5
+# The lines that follow the siblings' leading components. COSINE and SINE are those of the radius
+# as an angle; a leaf's SINE is 0. Long rows have five more, about their trailing components: their
+# LENGTH, the LONGEST among their descendants, their product ALONG (real, imaginary) the direction
+# of the parent's, and the length of the REST.
+COSINE, SINE, LENGTH, LONGEST, REST, ALONG = range(6)
 LEAST_SINE = 1e-10
-_PLAIN_LINES, _TAIL_LINES = 2, 6
-# Families with grandchildren are few and read most. Padded, their loads straddle no cache line.
+LEAST_LENGTH = 2.0**-10  # of trailing components whose direction rounding does not hide
+_SHORT_LINES, _LONG_LINES = 2, 7
+# Siblings that have children are few and read most. Padded, their loads straddle no cache line.
 _PADDING = 8
-_WALL_BYTES, _COLUMNS = 20, 1.125  # per atom, typically
+_PLANE_BYTES, _COLUMNS = 20, 1.125  # per atom, typically
 
 
 class Packed(NamedTuple):
     """For one kind of proton density.
 
     Attributes:
-        values: for each family, (line, sibling) float32, at its `family_place`.
+        values: for the children of each node, (line, sibling) float32, at `children_place`.
         children: (atom + 1, 4) int32: the first child; the number of children; their first row
-            in `walls`, -1 if all are leaves; and the columns of `values` before theirs. The top
+            in `planes`, -1 if all are leaves; and the columns of `values` before theirs. The top
             comes last.
-        walls: (node, 2, sibling) float32: the most by which a descendant of each sibling favours
+        planes: (node, 2, sibling) float32: the most by which a descendant of each sibling favours
             this node, and one over the most that the favour changes per unit of distance.
-        head: the length of a head.
-        lines: the lines of a family, heads included.
-        most_waiting: the longest that the stack of nodes can get.
+        axes: see `rotation.leading_axes`.
+        lines: the lines of `values` for each node, leading components included.
+        depth: the most vectors of siblings that can wait in a search.
     """
 
     values: np.ndarray
     children: np.ndarray
-    walls: np.ndarray
-    head: int
+    planes: np.ndarray
+    axes: np.ndarray
     lines: int
-    most_waiting: int
+    depth: int
 
 
-def _head_and_lines(width: int) -> tuple[int, int]:
-    if width <= _WHOLE_WIDTH:
-        return width, width + _PLAIN_LINES
-    return _HEAD_WIDTH, _HEAD_WIDTH + _TAIL_LINES
+def _lines(width: int) -> int:
+    return leading_width(width) + (_LONG_LINES if leading_width(width) < width else _SHORT_LINES)
 
 
 def packed_bytes(atoms: int, width: int) -> int:
-    return round(atoms * (4 * (_COLUMNS * _head_and_lines(width)[1] + 4) + _WALL_BYTES))
+    return round(atoms * (4 * (_COLUMNS * _lines(width) + 4) + _PLANE_BYTES))
 
 
 def pack(
     rows: np.ndarray, parent: np.ndarray, radius: np.ndarray, is_complex: bool, real_pd: bool
 ) -> Packed:
-    """`radius` is (atom, 2), as from `tree.radii`."""
-    head, lines = _head_and_lines(rows.shape[1])
-    children, columns, wall_rows = _layout(parent)
-    values = vectors.aligned_zeros(1, columns * lines + WIDTH)[0]
-    walls = vectors.aligned_zeros(2 * wall_rows, WIDTH).reshape(wall_rows, 2, WIDTH)
-    walls[:] = -4
-    waiting = np.zeros(len(children), np.int32)
-    turns = is_complex and not real_pd
-    _fill(rows, parent, radius, children, head, lines, int(real_pd), turns, values, waiting)
-    query = np.zeros((2, head), np.float32)
-    _measure_walls(rows, parent, children, values, lines, real_pd, turns, query, walls)
-    _finish_walls(rows, children, head, real_pd, walls)
-    return Packed(values, children, walls, head, lines, int(waiting.max()) + 1)
+    """`radius` is (atom, 2), as from `build.radii`."""
+    leading, lines = leading_width(rows.shape[1]), _lines(rows.shape[1])
+    any_phase = is_complex and not real_pd
+    children, columns, plane_rows = _layout(parent)
+    values, planes = aligned_zeros(columns * lines + WIDTH), aligned_zeros(plane_rows, 2, WIDTH)
+    planes[:] = -4
+    packed = Packed(values, children, planes, leading_axes(rows, any_phase), lines, 0)
+    depths = np.zeros(len(children), np.int32)
+    _fill(rows, parent, radius, int(real_pd), any_phase, packed, np.zeros((2, leading)), depths)
+    _measure_planes(parent, real_pd, any_phase, packed, np.zeros((2, leading), np.float32))
+    _finish_planes(leading, real_pd, packed)
+    return packed._replace(depth=int(depths.max()) + 1)
 
 
 def _layout(parent: np.ndarray) -> tuple[np.ndarray, int, int]:
-    """`Packed.children`, the columns of all families together, and the rows of walls."""
+    """`Packed.children`, the columns of all siblings together, and the rows of `planes`."""
     children = np.zeros((len(parent) + 1, 4), np.int32)
-    children[:, :2], children[:, 2] = families(parent), -1
+    children[:, :2], children[:, 2] = child_ranges(parent), -1
     counts = children[:, 1]
     grandparents = np.unique(parent[np.flatnonzero(counts[:-1])])
     sizes = counts[grandparents]
     children[grandparents, 2] = np.cumsum(sizes) - sizes
-    # The padded families come first, so that each of their lines starts on a vector's boundary.
+    # The padded siblings come first, so that each of their lines starts on a vector's boundary.
     others = np.flatnonzero((counts > 0) & (children[:, 2] < 0))
     columns = np.concatenate([-(-sizes // _PADDING) * _PADDING, counts[others]])
     children[np.concatenate([grandparents, others]), 3] = np.cumsum(columns) - columns
@@ -96,148 +91,123 @@ def _layout(parent: np.ndarray) -> tuple[np.ndarray, int, int]:
 
 
 @inlined
-def family_place(children: np.ndarray, node: int, lines: int) -> tuple[int, int]:
+def children_place(children: np.ndarray, node: int, lines: int) -> tuple[int, int]:
     """Where the lines of a node's children start in `Packed.values`, and the length of each."""
     count = children[node, 1]
     padded = (count + _PADDING - 1) & -_PADDING
     return children[node, 3] * lines, padded if children[node, 2] >= 0 else count
 
 
-@kernel(fastmath=REORDER, _nrt=False)
+@inlined(fastmath=REORDER)
+def _product(rows: np.ndarray, a: int, b: int, any_phase: bool) -> tuple[float, float]:
+    """The real and imaginary part of ⟨row a, row b⟩, in double precision."""
+    real = imaginary = 0.0
+    for k in range(rows.shape[1]):
+        real += np.float64(rows[a, k]) * rows[b, k]
+    for k in range(rows.shape[1] // 2 if any_phase else 0):
+        imaginary += np.float64(rows[a, 2 * k]) * rows[b, 2 * k + 1]
+        imaginary -= np.float64(rows[a, 2 * k + 1]) * rows[b, 2 * k]
+    return real, imaginary
+
+
+@kernel(_nrt=False)
 def _fill(
     rows: np.ndarray,
     parent: np.ndarray,
     radius: np.ndarray,
-    children: np.ndarray,
-    head: int,
-    lines: int,
     metric: int,
-    turns: bool,
-    values: np.ndarray,
-    waiting: np.ndarray,
+    any_phase: bool,
+    packed: Packed,
+    leading: np.ndarray,
+    depths: np.ndarray,
 ) -> None:
-    """`turns` says that products with atoms have an imaginary part that counts."""
+    """Write `packed.values`. `leading` is scratch for an atom's components and its parent's."""
+    values, children, count = packed.values, packed.children, leading.shape[1]
+    own, other, inverse = np.int64(0), np.int64(1), 0.0
     for atom in range(len(rows)):
-        above = parent[atom]
+        above = np.int64(parent[atom])
         if above < TOP:
             break
-        waiting[atom] = waiting[above] + children[above, 1]
-        at, stride = family_place(children, above, lines)
+        depths[atom] = depths[above] + (children[above, 1] + WIDTH - 1) // WIDTH
+        at, stride = children_place(children, above, packed.lines)
         at += atom - children[above, 0]
-        for k in range(head):
-            values[at + k * stride] = rows[atom, k]
-        at += head * stride
+        energy = rotate(packed.axes, rows, atom, leading, own)
+        for k in range(count):
+            values[at + k * stride] = leading[own, k]
+        at += count * stride
         chord = min(np.float64(radius[atom, metric]), 2.0)
         values[at + COSINE * stride] = 1 - chord * chord / 2
         if children[atom, 1]:
             values[at + SINE * stride] = max(chord * np.sqrt(1 - chord * chord / 4), LEAST_SINE)
-        if head == rows.shape[1]:
+        if count == rows.shape[1]:
             continue
-        own, other = rows[atom, head:], rows[above, head:]
-        energy, other_energy, real, imaginary = 0.0, 0.0, 0.0, 0.0
-        for k in range(len(own)):
-            a, b = np.float64(own[k]), np.float64(other[k])
-            energy, other_energy, real = energy + a * a, other_energy + b * b, real + a * b
-        for k in range(len(own) // 2 if turns else 0):
-            imaginary += np.float64(own[2 * k]) * other[2 * k + 1]
-            imaginary -= np.float64(own[2 * k + 1]) * other[2 * k]
-        scale = _inverse_length(other_energy) if above != TOP else 0.0
-        real, imaginary = real * scale, imaginary * scale
+        energy = max(_product(rows, atom, atom, False)[0] - energy, 0.0)
+        real = imaginary = 0.0
+        if above != TOP:
+            if atom == children[above, 0]:
+                trailing = _product(rows, above, above, False)[0]
+                trailing -= rotate(packed.axes, rows, above, leading, other)
+                length = np.sqrt(max(trailing, 0.0))
+                inverse = 1 / length if np.float32(length) > LEAST_LENGTH else 0.0
+            real, imaginary = _product(rows, atom, above, any_phase)
+            x, y = _product(leading, own, other, any_phase)
+            real, imaginary = (real - x) * inverse, (imaginary - y) * inverse
+        values[at + LENGTH * stride] = np.sqrt(energy)
         values[at + ALONG * stride], values[at + (ALONG + 1) * stride] = real, imaginary
-        values[at + REST * stride] = np.sqrt(max(energy - real**2 - imaginary**2, 0) + 1e-14)
-        values[at + INVERSE * stride] = _inverse_length(energy)
-
-
-@inlined
-def _inverse_length(energy: float) -> float:
-    return 1 / np.sqrt(energy) if energy > _LEAST_TAIL**2 else 0.0
+        rest = energy - real * real - imaginary * imaginary
+        values[at + REST * stride] = np.sqrt(max(rest, 0.0) + 1e-12)
+        node, own_length = above, values[at + LENGTH * stride]
+        while node >= 0:
+            at, stride = children_place(children, np.int64(parent[node]), packed.lines)
+            at += (count + LONGEST) * stride + node - children[parent[node], 0]
+            if values[at] >= own_length:
+                break
+            values[at], node = own_length, np.int64(parent[node])
 
 
 @kernel(_nrt=False)
-def _measure_walls(
-    rows: np.ndarray,
-    parent: np.ndarray,
-    children: np.ndarray,
-    values: np.ndarray,
-    lines: int,
-    real_pd: bool,
-    turns: bool,
-    query: np.ndarray,
-    walls: np.ndarray,
+def _measure_planes(
+    parent: np.ndarray, real_pd: bool, any_phase: bool, packed: Packed, leading: np.ndarray
 ) -> None:
     """Leave in each node's row the most by which its descendants favour each of its siblings."""
-    head = query.shape[1]
-    for atom in range(len(rows)):
-        for k in range(head):
-            query[0, k] = rows[atom, k]
-        for k in range(head // 2 if turns else 0):
-            query[1, 2 * k], query[1, 2 * k + 1] = rows[atom, 2 * k + 1], -rows[atom, 2 * k]
-        node = parent[atom]
+    values, children, planes = packed.values, packed.children, packed.planes
+    for atom in range(len(parent)):
+        node = np.int64(parent[atom])
+        if node < 0:
+            continue
+        at, stride = children_place(children, node, packed.lines)
+        for k in range(leading.shape[1]):
+            leading[0, k] = values[at + atom - children[node, 0] + k * stride]
+        for k in range(leading.shape[1] // 2 if any_phase else 0):
+            leading[1, 2 * k], leading[1, 2 * k + 1] = leading[0, 2 * k + 1], -leading[0, 2 * k]
         while node >= 0:
-            above = parent[node]
-            first, (at, stride) = children[above, 0], family_place(children, above, lines)
-            lane = (node - first) & (WIDTH - 1)
-            x, y = head_products(values, at + node - first - lane, stride, head, query, not turns)
-            level = head_level(x, y, real_pd)
-            favour = level - vectors.pick(level, lane)
-            row = (children[above, 2] + node - first) * 2 * WIDTH
-            vectors.store_at(walls, row, vectors.maximum(favour, vectors.load_at(walls, row)))
+            above = np.int64(parent[node])
+            at, stride = children_place(children, above, packed.lines)
+            sibling = node - children[above, 0]
+            lane, row = sibling & (WIDTH - 1), children[above, 2] + sibling
+            x, y = leading_products(values, at + sibling - lane, stride, leading, not any_phase)
+            level = squared_score(x, y, real_pd)
+            store(planes, (row, 0), maximum(level - pick(level, lane), load(planes, (row, 0))))
             node = above
 
 
-@kernel(fastmath=REORDER, _nrt=False)
-def _finish_walls(
-    rows: np.ndarray, children: np.ndarray, head: int, real_pd: bool, walls: np.ndarray
-) -> None:
+@kernel(_nrt=False)
+def _finish_planes(leading: int, real_pd: bool, packed: Packed) -> None:
     """Transpose the favours, allow for their rounding, and add the slopes."""
+    values, children, planes = packed.values, packed.children, packed.planes
     steepest = 1.0 if real_pd else 2.0
-    slack = 4 * steepest * ROUNDING * (head / 2 + 8)
+    slack = 4 * steepest * ROUNDING * (leading / 2 + 8)
     for node in range(len(children)):
-        first, count, row = children[node, 0], children[node, 1], children[node, 2]
-        for i in range(count if row >= 0 else 0):
+        row = children[node, 2]
+        at, stride = children_place(children, node, packed.lines)
+        for i in range(children[node, 1] if row >= 0 else 0):
             lane = i % WIDTH
             for other in range(lane + 1):
                 j, energy = i - lane + other, 0.0
-                for k in range(head):
-                    energy += (np.float64(rows[first + i, k]) - rows[first + j, k]) ** 2
-                slope = _inverse_length(energy) / steepest
-                one, two = walls[row + i, 0, other], walls[row + j, 0, lane]
-                walls[row + i, 0, other], walls[row + j, 0, lane] = two + slack, one + slack
-                walls[row + i, 1, other] = walls[row + j, 1, lane] = slope
-
-
-@inlined
-def head_level(x: Vector, y: Vector, real_pd: bool) -> Vector:
-    """The measure of the heads' products whose difference between two siblings is a *favour*."""
-    return x if real_pd else x * x + y * y
-
-
-@inlined
-def head_products(
-    values: np.ndarray, at: int, stride: int, head: int, query: np.ndarray, real_only: bool
-) -> tuple:
-    """The real and imaginary products of a voxel with the heads of sixteen siblings."""
-    x = y = x_odd = y_odd = vectors.broadcast(0)
-    if real_only:
-        for four in range(head // 4):
-            k = 4 * four
-            x += vectors.load_at(values, at) * query[0, k]
-            y += vectors.load_at(values, at + stride) * query[0, k + 1]
-            x_odd += vectors.load_at(values, at + 2 * stride) * query[0, k + 2]
-            y_odd += vectors.load_at(values, at + 3 * stride) * query[0, k + 3]
-            at += 4 * stride
-        for k in range(head - head % 4, head):
-            x += vectors.load_at(values, at) * query[0, k]
-            at += stride
-        return x + y + (x_odd + y_odd), vectors.broadcast(0)
-    for pair in range(head // 2):
-        even, odd = vectors.load_at(values, at), vectors.load_at(values, at + stride)
-        x = x + even * query[0, 2 * pair]
-        y = y + even * query[1, 2 * pair]
-        x_odd = x_odd + odd * query[0, 2 * pair + 1]
-        y_odd = y_odd + odd * query[1, 2 * pair + 1]
-        at += 2 * stride
-    if head % 2:
-        x += vectors.load_at(values, at) * query[0, head - 1]
-        y += vectors.load_at(values, at) * query[1, head - 1]
-    return x + x_odd, y + y_odd
+                for line in range(at, at + leading * stride, stride):
+                    difference = np.float64(values[line + i]) - values[line + j]
+                    energy += difference * difference
+                slope = 1 / (steepest * np.sqrt(energy)) if energy > 1e-20 else 0.0
+                one, two = planes[row + i, 0, other], planes[row + j, 0, lane]
+                planes[row + i, 0, other], planes[row + j, 0, lane] = two + slack, one + slack
+                planes[row + i, 1, other] = planes[row + j, 1, lane] = slope

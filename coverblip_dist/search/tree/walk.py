@@ -1,45 +1,85 @@
-"""Searching the cover tree, sixteen siblings at a time. docs/search.md derives the bounds.
+"""Branch and bound in the cover tree: depth first, and among siblings the nearest first.
 
-A node is opened if its *ceiling*, a bound on its descendants' scores, could break the 1 + ε
-guarantee, or if its *hope*, a guess at their best score, beats the match so far.
+A node is visited if a *bound* on its own and its descendants' scores could break the 1 + ε
+guarantee, or if an *estimate* of their best score beats the match so far.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from coverblip_dist.kernels import vectors
 from coverblip_dist.kernels.compiled import inlined, kernel
-from coverblip_dist.kernels.vectors import WIDTH, Vector
+from coverblip_dist.kernels.vectors import (
+    WIDTH,
+    Vector,
+    aligned_zeros,
+    at_least,
+    broadcast,
+    first_lane,
+    load,
+    load_at,
+    maximum,
+    minimum,
+    pick,
+    store,
+    top_lane,
+)
+from coverblip_dist.search import thresholds
 from coverblip_dist.search.scores import NO_SCORE, ROUNDING, Matches, exact_score, load_voxel
+from coverblip_dist.search.thresholds import STEP_WORK, VALUE_WORK
+from coverblip_dist.search.tree import bounds
 from coverblip_dist.search.tree.build import TOP
 from coverblip_dist.search.tree.packing import (
     ALONG,
     COSINE,
-    INVERSE,
+    LEAST_LENGTH,
     LEAST_SINE,
+    LENGTH,
+    LONGEST,
     REST,
     SINE,
     Packed,
-    family_place,
-    head_level,
-    head_products,
+    children_place,
 )
+from coverblip_dist.search.tree.rotation import leading_width, rotate
 
-# Hopes only improve answers beyond the guarantee, and fade with (1 + ε)². A node is hoped to hold
-# an atom √_REACH radii nearer than itself, and its tail to add _TRUST of the most that it could.
-_REACH, _TRUST = 3.0, 0.5
-_MOST_HOPE = 1 / 3  # reached at ε ≈ 0.7; below that, the guarantee itself opens enough nodes
+# The stack holds vectors of siblings. Of each: the first atom, a bit for those not yet visited,
+# and where the lines after the leading components are in `Packed.values`.
+FIRST, WAITING, AT, STRIDE = range(4)
+# And their bound, estimate and own likely score, the hyperplanes' bound, and x and y.
+BOUND, ESTIMATE, LIKELY, PLANE, X, Y = range(6)
 
-# Work is counted, not timed, so that a run can be repeated. The unit is one multiply-add in a
-# BLAS product. A tree pays far more for each, as it waits for memory and mispredicts branches.
-_BRUTE_ATOM_WORK = 6
-_STEP_WORK = 1500
-_VALUE_WORK = 12
-_MOST_WORK = 0.5  # of brute force's, for any one voxel
-# A search that ranges widely misses the cache, and then takes up to 2.5 times its counted work.
-_OWN_WORK, _SHARED_WORK = 0.01, 0.01  # what exact search risks on each voxel
-_REWARD = 1 / 3  # what it may risk besides, for each voxel that the tree has finished
-_CACHED_REWARD, _CACHED_VALUES = 0.6, 2**18  # the same for a tree that stays in the cache
-_SMALL_WORK = 300_000  # too little to be worth a call to BLAS
+
+class Allowance(NamedTuple):
+    """The work after which a voxel is left to a scan of all atoms.
+
+    A voxel may spend `own` and what is `shared`, up to `most`. The tree does not try with less
+    than `least`. What a voxel saves is shared, and so is a `reward` if it was finished.
+    """
+
+    own: float
+    shared: float
+    most: float
+    least: float
+    reward: float
+
+    @classmethod
+    def of(cls, voxels: int, epsilon: float, brute_work: float, scan_work: float) -> "Allowance":
+        """From the work for one voxel of brute force, and of the scan that would be made."""
+        small, share = float(thresholds.SMALL_WORK), thresholds.MOST_WORK
+        least, most = sorted([small, share * min(brute_work, 4.0 * scan_work)])
+        if epsilon > 0:  # only an exact answer is the same by either route, so nothing is shared
+            return cls(most, 0.0, most, 0.0, 0.0)
+        risked = thresholds.RISKED_WORK * scan_work
+        return cls(risked, risked * voxels + small, most, least, thresholds.REWARD * scan_work)
+
+
+class _Scratch(NamedTuple):
+    query: np.ndarray  # (part, width + WIDTH) the voxel, as `scores.load_voxel` writes it
+    rotated: np.ndarray  # (part, leading) float64
+    leading: np.ndarray  # (part, leading) float32, of the voxel at length 1
+    places: np.ndarray  # (depth, 4)
+    stack: np.ndarray  # (depth, 6, WIDTH)
 
 
 def search(
@@ -49,34 +89,25 @@ def search(
     real_pd: bool,
     epsilon: float,
     effort: np.ndarray,
+    allowance: Allowance,
     best: Matches,
 ) -> tuple[int, np.ndarray]:
     """Improve `best`, whose atoms are warm starts and whose scores are bounds.
 
-    Returns the distances evaluated, and the voxels given up because brute force is cheaper.
+    Returns the numbers of atoms and axes that were multiplied, and the voxels that are unfinished.
     """
-    atoms, width = rows.shape
-    brute_work = atoms * (width + _BRUTE_ATOM_WORK) * (1 if real_pd else 2)
-    most_work = max(_MOST_WORK * brute_work, _SMALL_WORK)
-    # An exact answer is the same by either route, so those voxels can share one allowance.
-    own_work = most_work if epsilon > 0 else _OWN_WORK * brute_work
-    shared_work = _SHARED_WORK * brute_work * len(voxels) + _SMALL_WORK
-    unfinished = np.zeros(len(voxels), np.bool_)
-    evaluations = _walk(
-        rows,
-        packed,
-        voxels,
-        real_pd,
-        float(epsilon),
-        effort,
-        (float(brute_work), float(most_work), float(own_work), float(shared_work)),
-        *best,
-        unfinished,
-        vectors.aligned_zeros(2, width + WIDTH),
-        np.empty(packed.most_waiting, np.int32),
-        np.zeros((packed.most_waiting, 4), np.float32),
+    width, leading = rows.shape[1], leading_width(rows.shape[1])
+    scratch = _Scratch(
+        aligned_zeros(2, -(-width // WIDTH) * WIDTH),
+        np.zeros((2, leading)),
+        np.zeros((2, leading), np.float32),
+        np.empty((packed.depth, 4), np.int64),
+        aligned_zeros(packed.depth, 6, WIDTH),
     )
-    return evaluations, np.flatnonzero(unfinished)
+    shrink, unfinished = 1 / (1 + epsilon) ** 2, np.zeros(len(voxels), np.bool_)
+    how = real_pd, shrink, np.float32(thresholds.REACH / (1 + epsilon)), effort, allowance
+    multiplied = _walk(rows, packed, voxels, *how, *best, unfinished, scratch)
+    return multiplied, np.flatnonzero(unfinished)
 
 
 @kernel(_nrt=False)
@@ -85,236 +116,198 @@ def _walk(
     packed: Packed,
     voxels: np.ndarray,
     real_pd: bool,
-    epsilon: float,
+    shrink: float,
+    reach: float,
     effort: np.ndarray,
-    allowance: tuple[float, float, float, float],
+    allowance: Allowance,
     atoms: np.ndarray,
     scores: np.ndarray,
     unfinished: np.ndarray,
-    query: np.ndarray,
-    stack: np.ndarray,
-    stacked: np.ndarray,
+    scratch: _Scratch,
 ) -> int:
-    """Depth first, for one voxel after another. The last three arguments are scratch.
-
-    `stacked` holds, for each node of `stack`, its ceiling, its hope, and the real and imaginary
-    product of its unit tail with the voxel.
-    """
-    values, children, head, width = packed.values, packed.children, packed.head, rows.shape[1]
-    real, imaginary = query[0, :width], query[1, :width]
-    has_tail = head < width
-    slack = np.float32(ROUNDING * (head / 2 + (width - head) / 16 + 12))  # bounds a score's error
+    """One voxel after another. `shrink` is 1 / (1 + ε)²."""
+    values, children, axes = packed.values, packed.children, packed.axes
+    query, rotated, leading, places, stack = scratch
+    width, short = rows.shape[1], leading.shape[1]
+    real, imaginary, is_long = query[0, :width], query[1, :width], short < width
+    slack = np.float32(ROUNDING * (short / 2 + is_long * width / 32 + 14))  # a score's error
     error = 2.0 * slack  # of a score that was rounded up
-    shrink = 1 / (1 + epsilon) ** 2
-    fade = min(shrink, _MOST_HOPE)
-    reach, trust = np.float32(_REACH * fade), np.float32(_TRUST * fade)
-    brute_work, most_work, own_work, shared_work = allowance
-    least_work = min(_MOST_WORK * brute_work, _SMALL_WORK)
-    reward = (_REWARD if rows.size > _CACHED_VALUES else _CACHED_REWARD) * brute_work
-    tail_work, exact_work = _VALUE_WORK * (width - head), _STEP_WORK / 2 + 2 * _VALUE_WORK * width
-    evaluations = 0
+    shared, multiplied, zero = allowance.shared, 0, np.float32(0)
 
     for voxel in range(len(voxels)):
-        allowed = min(most_work, own_work + shared_work)
-        if allowed < least_work and effort[voxel] == 0:  # save up for a try that can succeed
-            atoms[voxel], unfinished[voxel] = -1, True  # brute force needs no start
-            shared_work += own_work
+        allowed = min(allowance.most, allowance.own + shared)
+        if allowed < allowance.least and effort[voxel] == 0:  # save up for a try that can succeed
+            atoms[voxel], unfinished[voxel] = -1, True  # a scan needs no start
+            shared += allowance.own
             continue
         scale = load_voxel(voxels, voxel, real_pd, real, imaginary)
         if scale == 0:
             atoms[voxel] = -1
             continue
-        factor = np.float32(scale)
-        tail_energy = np.float32(0)
-        if has_tail:
-            tail_energy = factor * factor * _prepare_tail(query, head, real_pd, voxels.shape[1])
-            tail_energy *= np.float32(1) + np.float32(8) * slack
-        best, score, spent = atoms[voxel], scores[voxel], 0
+        factor, trailing = np.float32(scale), 1 + 1e-12
+        for part in range(1 if real_pd else 2):
+            energy = rotate(axes, query, part, rotated, part)
+            if part == 0 or width < voxels.shape[1]:  # for complex atoms, both are the whole voxel
+                trailing -= energy * scale * scale
+            for k in range(short):
+                leading[part, k] = rotated[part, k] * scale
+        trailing_energy = np.float32(trailing * (1 + 8 * ROUNDING))
+        leading_length, trailing_length = np.sqrt(1 + 1e-12 - trailing), np.sqrt(trailing_energy)
+        best, score, whole = atoms[voxel], scores[voxel], 0  # whole rows multiplied
         if best >= 0:
             warm = exact_score(rows, best, real_pd, real, imaginary, scale)
-            best, score, spent = best if warm > score else -1, max(warm, score), 1
+            best, score, whole = best if warm > score else -1, max(warm, score), 1
         # An atom above `lowest` is better, and one above `needed` would break the guarantee.
         lowest, needed = np.float32(score), np.float32(1 - (1 - score) * shrink)
-
         is_rough = False  # whether `score` is only a lower bound, by at most `error`
 
-        stack[0], waiting, work = TOP, 1, 0.0
-        stacked[0, 0], stacked[0, 2], stacked[0, 3] = np.inf, 0, 0
-        while waiting:
-            waiting -= 1
-            if stacked[waiting, 0] < needed and stacked[waiting, 1] < lowest:
-                continue
-            if effort[voxel] > 0:
-                if spent >= effort[voxel]:
+        # The voxel's product with the direction of the node's trailing components, and its error.
+        node, along_x, along_y, along_error = np.int64(TOP), zero, zero, zero
+        seen, steps, depth, nearest, opening = 0, 0, 0, 0, True
+        while opening or depth:
+            if opening:
+                opening, work = (
+                    False,
+                    STEP_WORK * steps + VALUE_WORK * (short * seen + width * whole),
+                )
+                if 0 < effort[voxel] <= seen:
                     break
-            elif work > allowed:
-                unfinished[voxel] = True
-                break
-            node, along_x, along_y = stack[waiting], stacked[waiting, 2], stacked[waiting, 3]
-            first, count, wall = children[node, 0], children[node, 1], children[node, 2]
-            start, stride = family_place(children, node, packed.lines)
-            spent += count
-            for offset in range(0, count, WIDTH):
-                work += _STEP_WORK + _VALUE_WORK * head * min(count - offset, WIDTH)
-                at, present = start + offset, (1 << min(count - offset, WIDTH)) - 1
-                x, y = head_products(values, at, stride, head, query, real_pd)
-                x, y = x * factor, y * factor
-                at += head * stride
-                cosines = vectors.load_at(values, at + COSINE * stride)
-                sines = vectors.load_at(values, at + SINE * stride)
-                inner = present & vectors.at_least(sines, LEAST_SINE)
-                walled, near = vectors.broadcast(1), _near(x, y, real_pd, slack)
-                if inner:
-                    level = head_level(x, y, real_pd)
-                    walled = _wall_ceiling(packed.walls, wall + offset, level, present)
-
-                tail_x = tail_y = vectors.broadcast(0)
-                if has_tail:  # estimate the tails, and work out those that matter
-                    rest = tail_energy - along_x * along_x - along_y * along_y
-                    doubt = vectors.load_at(values, at + REST * stride)
-                    doubt = doubt * np.sqrt(max(rest, np.float32(0)))
-                    tail_x, tail_y = _along_parent(values, at, stride, along_x, along_y, real_pd)
-                    near = _near(x + tail_x, y + tail_y, real_pd, slack)
-                    upper, likely = near + doubt, near + doubt * trust
-                    if inner:
-                        ceiling = _ceiling(upper, cosines, sines, walled, slack)
-                        hope = _hope(likely, cosines, reach, ceiling)
-                        inner &= vectors.at_least(ceiling, needed) | vectors.at_least(hope, lowest)
-                    unsure = vectors.at_least(upper, needed) | vectors.at_least(likely, lowest)
-                    unsure = inner | (present & unsure)
-                    while unsure:
-                        lane = vectors.first_lane(unsure)
-                        unsure &= unsure - 1
-                        work += tail_work
-                        row = (first + offset + lane) * width
-                        product = factor * _tail_sum(rows, row, head, query, 0)
-                        tail_x = vectors.replaced(tail_x, lane, product)
-                        if not real_pd:
-                            product = factor * _tail_sum(rows, row, head, query, 1)
-                            tail_y = vectors.replaced(tail_y, lane, product)
-                    near = _near(x + tail_x, y + tail_y, real_pd, slack)
-
-                rivals = present  # the nearest first, which usually rules out the rest
-                while rivals := rivals & vectors.at_least(near, lowest):
-                    lane = vectors.top_lane(near, rivals)
-                    rivals ^= 1 << lane
-                    atom = first + offset + lane
-                    if atom == best:
-                        continue
-                    rival = vectors.pick(near, lane) - error
-                    # A clear win needs no double precision yet, unless it may be a zero atom's.
-                    if rival > score + error and abs(rival) > error:
-                        best, score, is_rough = atom, rival, True
+                if effort[voxel] == 0 and work > allowed:
+                    unfinished[voxel] = True
+                    break
+                count, plane_row = children[node, 1], children[node, 2]
+                start, stride = children_place(children, node, packed.lines)
+                seen += count
+                for offset in range(0, count, WIDTH):
+                    at, present = start + offset, (1 << min(count - offset, WIDTH)) - 1
+                    x, y = bounds.leading_products(values, at, stride, leading, real_pd)
+                    at += short * stride
+                    if is_long:
+                        along = along_x, along_y, along_error
+                        likely, doubt = _with_trailing(
+                            values, at, stride, x, y, along, trailing_energy, real_pd
+                        )
+                        likely += slack
+                        bound = likely + doubt
+                        store(stack, (depth, X), x)
+                        store(stack, (depth, Y), y)
                     else:
-                        work += (1 + is_rough) * exact_work
-                        if is_rough:
-                            score = exact_score(rows, best, real_pd, real, imaginary, scale)
-                            is_rough = False
-                        rival = exact_score(rows, atom, real_pd, real, imaginary, scale)
-                        if rival > score or (rival == score and atom < best):
-                            best, score = atom, rival
-                    lowest, needed = np.float32(score), np.float32(1 - (1 - score) * shrink)
+                        bound = likely = bounds.score_of(x, y, real_pd) + slack
+                    estimate, sines = likely, load_at(values, at + SINE * stride)
+                    if present & at_least(sines, LEAST_SINE):  # some have children
+                        level = bounds.squared_score(x, y, real_pd)
+                        cosines = load_at(values, at + COSINE * stride)
+                        plane = bounds.hyperplane_bound(
+                            packed.planes, plane_row + offset, level, present
+                        )
+                        if is_long:  # and each part of the voxel can give only so much
+                            apart = bounds.leading_bound(
+                                bounds.score_of(x, y, real_pd), cosines, sines, leading_length
+                            )
+                            apart += load_at(values, at + LONGEST * stride) * trailing_length
+                            plane = minimum(plane, apart)
+                        below = minimum(bounds.ball_bound(bound, cosines, sines), plane) + slack
+                        bound = maximum(bound, below)
+                        estimate = maximum(
+                            likely, bounds.estimate_below(likely, cosines, reach, below)
+                        )
+                        store(stack, (depth, PLANE), plane)
+                    steps += 1
+                    waiting = present & (at_least(bound, needed) | at_least(estimate, lowest))
+                    if waiting:
+                        nearest = 1 << top_lane(likely, waiting)
+                        store(stack, (depth, BOUND), bound)
+                        store(stack, (depth, ESTIMATE), estimate)
+                        store(stack, (depth, LIKELY), likely)
+                        places[depth, FIRST] = children[node, 0] + offset
+                        places[depth, WAITING] = waiting
+                        places[depth, AT], places[depth, STRIDE] = at, stride
+                        depth += 1
+                continue
 
-                if inner:
-                    ceiling = _ceiling(near, cosines, sines, walled, slack)
-                    hope = _hope(near, cosines, reach, ceiling)
-                    inner &= vectors.at_least(ceiling, needed) | vectors.at_least(hope, lowest)
-                    nearest = 1 << vectors.top_lane(near, present)
-                    while inner:  # the nearest goes on top
-                        lane = vectors.first_lane((inner & ~nearest) or inner)
-                        inner ^= 1 << lane
-                        stack[waiting] = first + offset + lane
-                        stacked[waiting, 0] = vectors.pick(ceiling, lane)
-                        stacked[waiting, 1] = vectors.pick(hope, lane)
-                        if has_tail:
-                            inverse = values[at + INVERSE * stride + lane]
-                            stacked[waiting, 2] = inverse * vectors.pick(tail_x, lane)
-                            stacked[waiting, 3] = inverse * vectors.pick(tail_y, lane)
-                        waiting += 1
+            top = depth - 1
+            waiting = at_least(load(stack, (top, BOUND)), needed)
+            waiting |= at_least(load(stack, (top, ESTIMATE)), lowest)
+            waiting &= places[top, WAITING]
+            if not waiting:
+                depth = top
+                continue
+            lane = first_lane(nearest if nearest else waiting)
+            nearest = 0
+            places[top, WAITING] = waiting = waiting ^ (1 << lane)
+            depth -= waiting == 0
+            node, near = places[top, FIRST] + lane, stack[top, LIKELY, lane]
+            at, stride = places[top, AT] + lane, places[top, STRIDE]
+            if is_long:
+                whole += 1
+                near = along_x = factor * bounds.whole_product(rows, node, query, np.int64(0))
+                if not real_pd:
+                    along_y = factor * bounds.whole_product(rows, node, query, np.int64(1))
+                    near = np.sqrt(along_x * along_x + along_y * along_y)
+                near += slack
+                length = values[at + LENGTH * stride]
+                inverse = np.float32(1) / length if length > LEAST_LENGTH else zero
+                along_x = (along_x - stack[top, X, lane]) * inverse
+                along_y = (along_y - stack[top, Y, lane]) * inverse
+                along_error = (slack + slack) * inverse
+
+            if near >= lowest and node != best:
+                rival = near - error
+                # A clear win needs no double precision yet, unless it may be a zero atom's.
+                if rival > score + error and abs(rival) > error:
+                    best, score, is_rough = node, rival, True
+                else:
+                    whole += 1 + is_rough
+                    if is_rough:
+                        score = exact_score(rows, best, real_pd, real, imaginary, scale)
+                        is_rough = False
+                    rival = exact_score(rows, node, real_pd, real, imaginary, scale)
+                    if rival > score or (rival == score and node < best):
+                        best, score = node, rival
+                lowest, needed = np.float32(score), np.float32(1 - (1 - score) * shrink)
+
+            cosine, sine = broadcast(values[at + COSINE * stride]), values[at + SINE * stride]
+            opening = sine > 0
+            if opening and is_long:  # its score is known better now
+                ball = bounds.ball_bound(broadcast(near), cosine, broadcast(sine))
+                below = minimum(ball, stack[top, PLANE, lane]) + slack
+                estimate = bounds.estimate_below(broadcast(near), cosine, reach, below)
+                opening = pick(below, 0) >= needed or pick(estimate, 0) >= lowest
 
         if is_rough:
             score = exact_score(rows, best, real_pd, real, imaginary, scale)
+            whole += 1
         atoms[voxel], scores[voxel] = best, max(score, NO_SCORE)
-        evaluations += spent
-        shared_work += own_work - work + (0.0 if unfinished[voxel] else reward)
-        if epsilon > 0:
-            shared_work = 0.0
-    return evaluations
+        multiplied += short * seen + width * (whole + len(axes))
+        if shrink == 1:
+            shared += (
+                allowance.own - STEP_WORK * steps - VALUE_WORK * (short * seen + width * whole)
+            )
+            shared += 0.0 if unfinished[voxel] else allowance.reward
+    return multiplied
 
 
 @inlined
-def _near(x: Vector, y: Vector, real_pd: bool, slack: float) -> Vector:
-    """The scores of the products x + iy, rounded up."""
-    return (x if real_pd else vectors.square_root(head_level(x, y, real_pd))) + slack
-
-
-@inlined
-def _ceiling(upper: Vector, cosines: Vector, sines: Vector, walled: Vector, slack: float) -> Vector:
-    """The cosine of the angle to each node less its radius, unless its wall gives less."""
-    cosine = vectors.minimum(upper, cosines)
-    squared = (1 - cosine) * (1 + cosine)
-    sine = vectors.square_root(vectors.maximum(squared, 0))
-    ball = sine * sines + cosine * cosines
-    return vectors.minimum(ball, walled) + slack
-
-
-@inlined
-def _hope(near: Vector, cosines: Vector, reach: float, ceiling: Vector) -> Vector:
-    """Noise lowers all scores by one factor, so the gain is in proportion to the node's own."""
-    gain = 1 + (1 - cosines) * reach
-    return vectors.minimum(near * gain, ceiling)
-
-
-@inlined
-def _wall_ceiling(walls: np.ndarray, first_row: int, level: Vector, present: int) -> Vector:
-    """A voxel that favours the top sibling more than another's descendants do is far from them."""
-    pivot = vectors.top_lane(level, present)
-    at = (first_row + pivot) * 2 * WIDTH
-    favour = vectors.pick(level, pivot) - level
-    excess = vectors.maximum(favour - vectors.load_at(walls, at), 0)
-    gap = excess * vectors.load_at(walls, at + WIDTH)
-    return 1 + gap * (gap * -0.5)
-
-
-@inlined
-def _along_parent(
-    values: np.ndarray, at: int, stride: int, along_x: float, along_y: float, real_pd: bool
+def _with_trailing(
+    values: np.ndarray,
+    at: int,
+    stride: int,
+    x: Vector,
+    y: Vector,
+    along: tuple[float, float, float],
+    energy: float,
+    real_pd: bool,
 ) -> tuple[Vector, Vector]:
-    """The part of the tails' products that follows from the one with their parent's unit tail."""
-    real = vectors.load_at(values, at + ALONG * stride)
-    x, y = real * along_x, real * along_y
+    """Scores with what the parent tells of the trailing components, and the most that they miss.
+
+    `energy` is that of the voxel's trailing components. The rest is Cauchy and Schwarz.
+    """
+    along_x, along_y, error = along
+    real, zero = load_at(values, at + ALONG * stride), np.float32(0)
+    x += real * along_x
     if not real_pd:
-        imaginary = vectors.load_at(values, at + (ALONG + 1) * stride)
-        x, y = x - imaginary * along_y, y + imaginary * along_x
-    return x, y
-
-
-@inlined
-def _tail_sum(array: np.ndarray, row: int, head: int, query: np.ndarray, part: int) -> float:
-    """Σ array·query[part] beyond the head, for the row that starts at the flat offset `row`."""
-    width, own = query.shape[1] - WIDTH, part * query.shape[1]
-    a = vectors.load_at(array, row + width - WIDTH) * vectors.load_at(query, own + width)
-    b = vectors.broadcast(0)
-    k = head
-    while k + 2 * WIDTH < width:
-        a += vectors.load_at(array, row + k) * vectors.load_at(query, own + k)
-        k += WIDTH
-        b += vectors.load_at(array, row + k) * vectors.load_at(query, own + k)
-        k += WIDTH
-    if k + WIDTH < width:
-        b += vectors.load_at(array, row + k) * vectors.load_at(query, own + k)
-    return vectors.total(a + b)
-
-
-@inlined
-def _prepare_tail(query: np.ndarray, head: int, real_pd: bool, voxel_width: int) -> np.float32:
-    """Append to each row of `query` its last sixteen values, with zeros for those that whole
-    vectors have covered. Return the tail's energy."""
-    width = query.shape[1] - WIDTH
-    for part in range(2):
-        for k in range(WIDTH - 1 - (width - head - 1) % WIDTH, WIDTH):
-            query[part, width + k] = query[part, width - WIDTH + k]
-    energy = np.float32(0)
-    for part in range(2 if width < voxel_width and not real_pd else 1):  # real atoms' rows differ
-        energy += _tail_sum(query, part * query.shape[1], head, query, part)
-    return energy
+        imaginary = load_at(values, at + (ALONG + 1) * stride)
+        x, y = x - imaginary * along_y, y + real * along_y + imaginary * along_x
+    known = max(np.sqrt(along_x * along_x + along_y * along_y) - error, zero)
+    doubt = load_at(values, at + REST * stride) * np.sqrt(max(energy - known * known, zero))
+    return bounds.score_of(x, y, real_pd), doubt + load_at(values, at + LENGTH * stride) * error

@@ -31,7 +31,7 @@ any_atoms = given(
 
 def assert_sound(atoms, generator):
     """Every atom is reachable, radii bound descendants, and so the search is exact."""
-    children, reached = tree.families(atoms.parent), []
+    children, reached = tree.child_ranges(atoms.parent), []
     waiting = [tree.TOP]
     while waiting:
         first, count = children[waiting.pop()]
