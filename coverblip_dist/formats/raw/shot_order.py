@@ -15,7 +15,7 @@ MOST_READOUTS = 256
 # In cycles per field of view. Further in, any turn of an arm gives the same; further out is noise.
 RING = (1.0, 6.0)
 CELL = 0.5
-CLEARLY_BETTER = 0.1
+LEAST_AGREEMENT, CLEARLY_BETTER = 0.1, 1.15
 MEANINGS = {"frame": "frame by frame", "acquisition": "in the order of acquisition"}
 
 
@@ -41,7 +41,7 @@ def choose_order(
     values = read(some)
     scores = {name: _agreement(values, arms.points(n[some]), matrix) for name, n in orders.items()}
     worse, better = sorted(scores, key=scores.__getitem__)
-    if scores[better] > max(scores[worse], 0) + CLEARLY_BETTER:
+    if scores[better] > max(LEAST_AGREEMENT, CLEARLY_BETTER * scores[worse]):
         scan.notes.append(
             f"The samples show that the arms are listed {MEANINGS[better]} "
             f"(--trajectory-order {better})."

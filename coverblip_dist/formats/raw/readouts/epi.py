@@ -23,6 +23,7 @@ IMAGE_COUNTERS = ("slice", "contrast", "phase", "repetition", "set", "user_int0"
 MOST_PAIRS = 256  # of phase-correction readouts in a slice
 # Without those: a frame needs this many lines, and its image must gain this much.
 FEWEST_LINES, LEAST_GAIN, FRAMES_TRIED = 32, 0.03, 4
+WIDEST_SPACING = 1.05  # in cycles per field of view
 UNCORRECTED = (
     "The lines alternate in direction, as in EPI, and Nyquist ghosts were not corrected: that "
     "needs phase-correction readouts and no stated trajectory. Unless they were corrected "
@@ -158,6 +159,7 @@ class EpiReadouts(Readouts):
         if varies(forms) or not 4 <= steps <= 4 * self._first["samples"] <= 16384:
             cause = f"its ramp-sampled lines differ in length, or do not suit a matrix of {steps}"
             raise InputError(self.source, cause, "Give their trajectory with --trajectory.")
+        self._check_spacing()
         speed, delay_us = self._regrid(0.0), 0.0
         if len(pairs):
             # On the ramps, a late gradient is no mere shift of the line.
@@ -168,6 +170,16 @@ class EpiReadouts(Readouts):
         table["discard_pre"][lines] = table["discard_post"][lines] = 0
         self.report.update(ramp_sampling=True, delay_us=delay_us)
         self.notes.append("The lines were sampled on the gradient's ramps, and were regridded.")
+
+    def _check_spacing(self) -> None:
+        """Samples further apart than the image's field of view allows determine no grid."""
+        protocol = self._protocol
+        assert protocol.ramps
+        steps, samples = protocol.encoded_matrix[0], int(self._first["samples"])
+        spacing = np.diff(protocol.ramps.positions(samples, steps, 0.0)[0]).max()
+        if spacing * min(1, protocol.matrix[0] / steps) > WIDEST_SPACING:
+            cause = "its ramp-sampled lines have too few samples on the flat top to be regridded"
+            raise InputError(self.source, cause, "Give their trajectory with --trajectory.")
 
     def _regrid(self, delay_us: float) -> float:
         """Make the matrices, and return the steps per microsecond on the flat top."""

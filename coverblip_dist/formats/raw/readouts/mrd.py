@@ -231,7 +231,7 @@ def _protocol(encoding: ElementTree.Element) -> Protocol:
 
 def _trajectory(encoding: ElementTree.Element) -> str:
     name = encoding.findtext("{*}trajectory", "cartesian").strip().lower()
-    if name != "epi":
+    if name not in ("epi", "cartesian"):  # converters call EPI either
         return name if name in TRAJECTORIES else "non-Cartesian"
     timing = _timing(encoding)
     on_ramp = timing.get("acqDelayTime", 0) < timing.get("rampUpTime", 0)

@@ -6,7 +6,7 @@ import pytest
 import twixtools.recon_helpers
 from numpy.testing import assert_allclose
 
-from coverblip_dist import import_scan
+from coverblip_dist import InputError, import_scan
 from coverblip_dist.formats.raw.readouts.twix import _ramps
 from coverblip_dist.stores.scan import ScanStore
 from tests.support.fourier_sums import difference, noise
@@ -88,6 +88,19 @@ def test_siemens_field_of_view_off_centre(tmp_path):
     images = smooth_images(1, (24, 8, 1))
     read = Read(epi_file(tmp_path / "epi.h5", images, True, (0,), "SIEMENS", 35.0))
     assert difference(read.images(), images[..., 0]) < 0.02
+
+
+def test_ramps_count_under_either_name_and_need_enough_samples(tmp_path):
+    def called_cartesian(images):
+        path = epi_file(tmp_path / f"{images.size}.h5", images, True, (0,))
+        with h5py.File(path, "r+") as file:
+            file["dataset/xml"][0] = file["dataset/xml"][0].replace(b">epi<", b">cartesian<")
+        return path
+
+    images = smooth_images(1, (24, 8, 1))
+    assert difference(Read(called_cartesian(images)).images(), images[..., 0]) < 0.02
+    with pytest.raises(InputError, match="too few samples"):
+        Read(called_cartesian(smooth_images(1, (72, 2, 1))))
 
 
 def test_the_store_says_what_was_corrected(tmp_path):
