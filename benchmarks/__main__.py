@@ -18,6 +18,7 @@ NAMES = [
     "normal_operator",
     "nufft",
     "simulation",
+    "pulseq",
     "overheads",
     "file_formats",
     "whole_arrays",

@@ -68,38 +68,6 @@ def _echo(step: Any, table: Any) -> Any:
 
 
 @kernel
-def pulse_response(steps: Any, along_axis: int, rates: Any, fields: Any, response: Any) -> None:
-    """A shaped pulse with relaxation, as an affine map of (Mx, My, Mz).
-
-    steps: (step, 3): free precession for a time in ms, an advance of the RF phase, and a rotation,
-        both in turns.
-    along_axis: the row of `rates` that holds along the RF field.
-    response: (tile, 12, WIDTH), written here: what becomes of x, of y, of z and of nothing.
-    """
-    for tile in range(len(rates)):
-        rate, field, state = rates[tile], fields[tile], response[tile]
-        for row in range(12):
-            store(state, row, broadcast(1.0 if row % 4 == 0 else 0.0))
-        e1 = e2 = e_axis = broadcast(0)
-        duration_ms = -1.0
-        for index in range(len(steps)):
-            if steps[index, 0] != duration_ms:
-                duration_ms = steps[index, 0]
-                e1, e2 = decay(load(rate, R1) * duration_ms), decay(load(rate, R2) * duration_ms)
-                e_axis = decay(load(rate, along_axis) * duration_ms)
-            turn_cos, turn_sin = phasor(field, B0_KHZ, duration_ms, -steps[index, 1])
-            cos, sin = phasor(field, B1, steps[index, 2], 0.0)
-            for at in range(0, 12, 3):
-                x, y, z = load(state, at), load(state, at + 1), load(state, at + 2) * e1
-                x, y = (x * turn_cos - y * turn_sin) * e_axis, (x * turn_sin + y * turn_cos) * e2
-                if at == 9:
-                    z += 1 - e1
-                store(state, at, x)
-                store(state, at + 1, y * cos - z * sin)
-                store(state, at + 2, y * sin + z * cos)
-
-
-@kernel
 def bloch(
     steps: Any,
     profile: Any,

@@ -7,10 +7,14 @@ as coherence pathways, of which only those that end refocused count.
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
-from coverblip_dist.signals import kernels
+from coverblip_dist.kernels.compiled import kernel
+from coverblip_dist.kernels.vectors import broadcast, load, store
+from coverblip_dist.signals.exponentials import decay, phasor
+from coverblip_dist.signals.kernels import B0_KHZ, B1, R1, R1RHO, R2, tiles
 from coverblip_dist.signals.pulses import REFOCUSED_PER_M, PlayedPulse, PulseShape
 
 _NEGLIGIBLE = 1e-5
@@ -60,12 +64,11 @@ def _response(
     durations_ms = np.r_[0.5, np.ones(len(turns) - 1), 0.5] * shape.step_ms
     steps = np.column_stack([durations_ms, np.diff(phases), np.r_[abs(turns), 0]])
     rows = np.arange(len(rates))
-    rate_tiles, field_tiles = kernels.tiles(rates, rows), kernels.tiles(fields, rows)
+    rate_tiles, field_tiles = tiles(rates, rows), tiles(fields, rows)
     found = np.empty((len(rate_tiles), 12, rate_tiles.shape[2]), np.float32)
-    along_axis = kernels.R1RHO if shape.locks else kernels.R2
-    kernels.pulse_response(steps, along_axis, rate_tiles, field_tiles, found)
-    columns = found.transpose(1, 0, 2).reshape(4, 3, -1)[..., : len(rates)]
-    columns = _TO_PATHWAYS @ columns
+    along_axis = R1RHO if shape.locks else R2
+    _pulse_response(steps, along_axis, rate_tiles, field_tiles, found)
+    columns = _TO_PATHWAYS @ found.transpose(1, 0, 2).reshape(4, 3, -1)[..., : len(rates)]
     columns[:3] = np.tensordot(_FROM_PATHWAYS.T, columns[:3], 1)
     return columns.swapaxes(0, 1)
 
@@ -87,13 +90,12 @@ def _effect(
     for pulse, response in zip(module, responses, strict=True):
         turn = np.exp(1j * np.deg2rad(pulse.phase_deg) * np.array([1, -1, 0]))
         turn = turn.astype(np.complex64)[:, None, None]
-        e1 = np.exp(-pulse.gap_ms * rates[:, kernels.R1])
-        precession = 2j * np.pi * fields[:, kernels.B0_KHZ] - rates[:, kernels.R2]
+        e1 = np.exp(-pulse.gap_ms * rates[:, R1])
+        precession = 2j * np.pi * fields[:, B0_KHZ] - rates[:, R2]
         e2 = np.exp(pulse.gap_ms * precession).astype(np.complex64)
         later: dict[tuple[int, ...], np.ndarray] = defaultdict(empty)
         for dephasing, state in states.items():
-            state = state * turn.conj()
-            state = sum(response[:, part, None] * state[part] for part in range(3))
+            state = np.einsum("pqa,qia->pia", response[:, :3], state * turn.conj())
             if dephasing == origin:
                 state[:, 1] += response[:, 3]
             plus, minus, z = state * turn
@@ -104,3 +106,35 @@ def _effect(
         states = {k: s for k, s in later.items() if k == origin or abs(s).max() > _NEGLIGIBLE}
     kept = [s[2].real for k, s in states.items() if np.linalg.norm(k) < REFOCUSED_PER_M]
     return np.asarray(np.sum(kept, axis=0))
+
+
+@kernel
+def _pulse_response(steps: Any, along_axis: int, rates: Any, fields: Any, response: Any) -> None:
+    """A shaped pulse with relaxation, as an affine map of (Mx, My, Mz).
+
+    steps: (step, 3): free precession for a time in ms, an advance of the RF phase, and a rotation,
+        both in turns.
+    along_axis: the row of `rates` that holds along the RF field.
+    response: (tile, 12, WIDTH), written here: what becomes of x, of y, of z and of nothing.
+    """
+    for tile in range(len(rates)):
+        rate, field, state = rates[tile], fields[tile], response[tile]
+        for row in range(12):
+            store(state, row, broadcast(1.0 if row % 4 == 0 else 0.0))
+        e1 = e2 = e_axis = broadcast(0)
+        duration_ms = -1.0
+        for index in range(len(steps)):
+            if steps[index, 0] != duration_ms:
+                duration_ms = steps[index, 0]
+                e1, e2 = decay(load(rate, R1) * duration_ms), decay(load(rate, R2) * duration_ms)
+                e_axis = decay(load(rate, along_axis) * duration_ms)
+            turn_cos, turn_sin = phasor(field, B0_KHZ, duration_ms, -steps[index, 1])
+            cos, sin = phasor(field, B1, steps[index, 2], 0.0)
+            for at in range(0, 12, 3):
+                x, y, z = load(state, at), load(state, at + 1), load(state, at + 2) * e1
+                x, y = (x * turn_cos - y * turn_sin) * e_axis, (x * turn_sin + y * turn_cos) * e2
+                if at == 9:
+                    z += 1 - e1
+                store(state, at, x)
+                store(state, at + 1, y * cos - z * sin)
+                store(state, at + 2, y * sin + z * cos)

@@ -40,7 +40,8 @@ class PulseShape:
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()})
+        real, imag, moments = (tuple(stored[name]) for name in ("real", "imag", "moments"))
+        return cls(real, imag, stored["step_ms"], moments, stored["locks"])
 
     def turns(self, position_mm: ArrayLike = 0.0) -> np.ndarray:
         """(step, *position) complex rotations, as spins see them that the gradient turns."""

@@ -4,7 +4,7 @@ FROM python:3.11-slim
 COPY pyproject.toml README.md /src/
 COPY coverblip_dist /src/coverblip_dist
 COPY deploy/dask.yaml /etc/dask/dask.yaml
-RUN pip install --no-cache-dir "/src[s3,twix,pulseq]"
+RUN pip install --no-cache-dir "/src[s3,twix]"
 
 # Only /tmp and /data are written, so any user will do and the root can be read-only.
 ENV HOME=/tmp USER=coverblip NUMBA_CACHE_DIR=/tmp/numba

@@ -71,7 +71,7 @@ def match_readouts(raw: Readouts, experiment: Experiment) -> np.ndarray:
         )
 
     found = counts(table["samples"][in_file[0]], len(table) - len(in_file[0]), "flagged as noise")
-    played = counts(samples[is_image], np.count_nonzero(~is_image), "for noise or navigation")
+    played = counts(samples[is_image], int((~is_image).sum()), "for noise or navigation")
     difference = f"the raw file has {found}, but the sequence has {played}"
     error = MismatchError(
         raw.source,

@@ -55,7 +55,7 @@ class SequencedScan(RawScan):
             header = raw.protocol(int(rows["encoding"][0]), options.conjugate)
             self.warnings += [warning for warning in header.warnings if "conjugate" in warning]
             self.notes += [note for note in header.notes if "conjugate" in note]
-        fov_mm = field_of_view_mm(self._design, options.fov_mm, header and header.fov_mm)
+        fov_mm = field_of_view_mm(self._design, options.fov_mm, header.fov_mm if header else None)
         self._follow(experiment, fov_mm, header)
         self.check_size()
         self._place(experiment, fov_mm, header.table_mm if header else (0.0, 0.0, 0.0))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coverblip_dist.errors import InputError
-from coverblip_dist.formats.sequences.pulseq.file import GRADIENTS, KNOWN_EXTENSIONS, PulseqFile
+from coverblip_dist.formats.sequences.pulseq.events import GRADIENTS, KNOWN_EXTENSIONS, PulseqFile
 from coverblip_dist.formats.sequences.pulseq.shapes import (
     bands,
     is_alike,
@@ -105,6 +105,11 @@ class Design:
         encoded = self.file.blocks[blocks, GRADIENTS].any(axis=1)
         if 2 * np.count_nonzero(encoded & (roles == IMAGE)) >= np.count_nonzero(roles == IMAGE):
             roles[(roles == IMAGE) & ~encoded] = SKIPPED
+        # What follows the last pulse beyond the readouts that any other has is a scan of its own.
+        counts = Counter(self.readouts[index].pulse for index in np.flatnonzero(roles == IMAGE))
+        if len(counts) > 1:
+            surplus = counts.pop(max(counts)) - max(counts.values())
+            roles[np.flatnonzero(roles == IMAGE)[::-1][: max(surplus, 0)]] = SKIPPED
         return roles
 
     def _survey(self) -> None:
@@ -152,16 +157,15 @@ class Design:
 
     def _orientation(self) -> tuple[np.ndarray, bool]:
         """The image's axes, and whether the readouts encode the last of them too."""
-        points, gradient = self._probes.reshape(-1, 3), self.model_pulse.gradient
+        # A later readout of the same pulse may come after the spoiler.
+        firsts = np.searchsorted(self.imaging, [echo.readout for echo in self.echoes.values()])
+        points, gradient = self._probes[firsts].reshape(-1, 3), self.model_pulse.gradient
         if self.excitation is not None:
             if bands(self.excitation) > 1:
                 cause = "its pulses excite several slices at once"
                 raise InputError(self.source, cause, "acquire one slice with each pulse")
             normals = [gradient / np.linalg.norm(gradient)]
             least_per_m = 0.5 / self.thickness_m
-            # A later readout of the same pulse may come after the spoiler.
-            firsts = np.searchsorted(self.imaging, [echo.readout for echo in self.echoes.values()])
-            points = self._probes[firsts].reshape(-1, 3)
         else:
             normals = [*np.eye(3)[::-1], np.linalg.eigh(np.cov(points.T))[1][:, 0]]
             least_per_m = 1.0

@@ -14,7 +14,8 @@ from coverblip_dist.formats.arrays.named import split_name
 from coverblip_dist.formats.sequences.pulseq.design import IMAGE, Design
 from coverblip_dist.formats.sequences.pulseq.file import read_file
 from coverblip_dist.formats.sequences.pulseq.heartbeats import Heartbeats
-from coverblip_dist.formats.sequences.pulseq.train import SlicePulses, Train
+from coverblip_dist.formats.sequences.pulseq.sorting import SlicePulses
+from coverblip_dist.formats.sequences.pulseq.train import Player, Train
 from coverblip_dist.signals.models import SequenceModel
 from coverblip_dist.signals.sequence import Sequence
 from coverblip_dist.signals.slice_profiles import SliceGradients
@@ -80,7 +81,7 @@ class Experiment:
         if self.repeats > 1:
             first = self._central_repeat(self.period) * self.period
             frames, lead = slice(first, first + self.period), 2 * self.period
-        train = self._typical.train(times_s, ideal_pulses, ideal_inversions, frames, lead)
+        train = Player(self._typical).train(times_s, ideal_pulses, ideal_inversions, frames, lead)
         if len(self.slices) > 1:  # the spoiler gives each slice another phase: take their mean
             gradients = SliceGradients(train.sequence.slice_gradients.echo_per_mm)
             train = train._replace(sequence=replace(train.sequence, slice_gradients=gradients))
@@ -88,7 +89,7 @@ class Experiment:
         if self.repeats == len(self.slices) == 1:
             return train._replace(warnings=warnings)
 
-        signals = np.array([_signal(p.train(times_s, True).sequence) for p in self._pulses])
+        signals = np.array([_signal(Player(p).train(times_s, True).sequence) for p in self._pulses])
         typical = signals[self._pulses.index(self._typical)]
         if (spread := _difference(signals, typical)) > TOLERABLE:
             raise self.one_by_one(f"differ in their timing, and by {spread:.0%} in their signal")
@@ -121,7 +122,7 @@ class Experiment:
 
     @cached_property
     def _nominal(self) -> Sequence:
-        return self._typical.train(self.heartbeats.pulse_times_s(None), True).sequence
+        return Player(self._typical).train(self.heartbeats.pulse_times_s(None), True).sequence
 
     def _may_merge(self, period: int) -> bool:
         """Frames of their own are exact, but cost time and keep a stack from being decoupled."""

@@ -62,7 +62,8 @@ class Trajectory:
     def points(self, index: int) -> np.ndarray:
         """(sample, axis) of one readout."""
         points = self._exact(index)
-        return np.where(self._on_grid, np.rint(2 * points) / 2 + 0.0, points)
+        # Rounded, so that an arm that recurs has the very same points.
+        return np.where(self._on_grid, np.rint(2 * points) / 2, np.round(points, 5)) + 0.0
 
     def matrix(self, given: Sequence[int] | None, header: Sequence[int] | None) -> tuple[int, ...]:
         """The user's, or the definitions', or else that whose edge the readouts reach.
@@ -77,8 +78,8 @@ class Trajectory:
         needed = np.where(self._on_grid, steps, 2 * np.ceil(reach - 0.25)).astype(int)
         if given is not None:
             if len(given) != axes or not self._holds(given):
-                sizes = " × ".join(map(str, needed))
-                cause = f"its readouts fill a matrix of {sizes}, which {tuple(given)} cannot hold"
+                text = " × ".join(map(str, needed))
+                cause = f"its readouts fill a matrix of {text}, which {tuple(given)} cannot hold"
                 raise InputError(self._design.source, cause, "leave out --matrix, or enlarge it")
             return tuple(given)
         for name in MATRIX_DEFINITIONS:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coverblip_dist.formats.sequences.pulseq.file import Envelope
+from coverblip_dist.formats.sequences.pulseq.events import Envelope
 from coverblip_dist.formats.sequences.pulseq.timeline import Pulse, Timeline
 from coverblip_dist.signals.pulses import PulseShape
 

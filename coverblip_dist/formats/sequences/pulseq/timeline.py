@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coverblip_dist.formats.sequences.pulseq.file import (
+from coverblip_dist.formats.sequences.pulseq.events import (
     ADC,
     EXTENSION,
     GRADIENTS,

@@ -103,6 +103,21 @@ def test_discarded_samples_and_fewer_frames():
     assert_allclose(read.points, built.points()[0].reshape(8, -1, 2)[:5, 2:-3], atol=1e-3)
 
 
+def test_readouts_without_a_pulse_at_the_end_are_no_frames():
+    built = Builder().invert().train(SHORT)
+    built.add(*[(pp.make_adc(SAMPLES, dwell=2e-5), gradient("x", 80))] * 3)
+    values, read = acquire(built), Read("a.h5", sequence="a.seq")
+    assert_allclose(read.kspace[0], in_frames(values, 11)[:8], rtol=1e-6)
+
+
+def test_an_arm_that_recurs_has_the_same_points():
+    built = Builder().invert()
+    for n, flip_deg in enumerate(FLIP_DEG):
+        built.frame(flip_deg, 50 * (n % 3))
+    acquire(built)
+    assert len(np.unique(Read("a.h5", sequence="a.seq").points, axis=0)) == 3
+
+
 def test_a_navigator_is_no_frame():
     built = Builder().invert().train(SHORT[:4]).add(pp.make_label("NAV", "SET", True)).frame(5)
     values = acquire(built.add(pp.make_label("NAV", "SET", False)).train(SHORT[4:]))
