@@ -9,13 +9,13 @@ import numpy as np
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.maps.field_maps import FieldMap
 from coverblip_dist.pipelines.encode.deblurring import Deblurring
-from coverblip_dist.pipelines.encode.field_sign import variation_ratio
+from coverblip_dist.pipelines.encode.field_sign import blur_ratio
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.scan import ScanStore
 from coverblip_dist.stores.workspace import Workspace
 
 MOST_CYCLES = 24  # by which two voxels drift apart in a readout; each takes about two kernels
-SHARPER = 0.99  # a ratio of total variations; noise alone moves it by a tenth of this margin
+SHARPER = 0.99  # of the blur with the given sign; a field that comes closer hardly matters
 
 
 def field_hz(field: FieldMap, scan: ScanStore, slice_index: int, rows: slice) -> np.ndarray:
@@ -63,11 +63,11 @@ class OffResonanceCorrection:
             return cls(deblurring, report, [])
         is_compressed = np.count_nonzero(basis[:, 0]) > 1
         course = basis[:, 0] if is_compressed else np.ones(scan.frames)
-        ratio = variation_ratio(scans, course, deblurring, pool)
+        ratio = blur_ratio(scans, course, deblurring, pool)
         warning = (
-            f"The opposite sign of the B0 map fits the data better: its image has {1 - ratio:.1%} "
-            "less total variation. With the wrong sign, deblurring doubles the blur. Negate the "
+            f"The opposite sign of the B0 map fits the data better: its image is {1 - ratio:.1%} "
+            "sharper. With the wrong sign, deblurring doubles the blur. Negate the "
             "map or, if the image is mirrored too, change --conjugate."
         )
-        report["opposite_sign_variation"] = ratio
+        report["opposite_sign_blur"] = ratio
         return cls(deblurring, report, [warning] if ratio < SHARPER else [])

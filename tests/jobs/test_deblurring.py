@@ -11,7 +11,7 @@ from coverblip_dist.jobs import deblurring
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.stores.base import read_attributes
 from coverblip_dist.stores.folder import Folder
-from tests.support.coil_scans import positions, smooth_coils
+from tests.support.coil_scans import positions, smooth_coils, spokes
 from tests.support.experiment import TISSUES, Experiment, write_spec
 from tests.support.fourier_sums import fourier_matrix
 from tests.support.matching import FRAMES, bssfp
@@ -86,6 +86,20 @@ def test_the_wrong_sign_is_told(run):
     assert warns_of_sign(run("negated", b0_map=-field_hz(MATRIX), max_iterations=1))
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_sign_is_told_in_radial_scans_too(run, blurred, sign):
+    """There the wrong sign smooths the image, so its total variation would mislead."""
+    points, time_ms = spokes(MATRIX, FRAMES, 1), np.linspace(-3, 3, 2 * max(MATRIX))
+    field, maps = field_hz(MATRIX)[0], blurred.arrays["coil_maps"][0]
+    images = (maps * blurred.truth["pd"][0]).reshape(3, -1)
+    rows = fourier_matrix(MATRIX, points) * np.exp(2e-3j * np.pi * np.outer(time_ms, field))
+    course = bssfp(*np.array([[900.0], [80.0], [0.0], [1.0]]))[0]
+    arrays = {"kspace": course[:, None, None] * (images @ rows.swapaxes(1, 2)), "matrix": MATRIX}
+    arrays |= {"trajectory": points, "coil_maps": maps, "sample_time_ms": time_ms}
+    found = run(f"radial{sign}", arrays, b0_map=sign * field, max_iterations=1, delay_us=0)
+    assert warns_of_sign(found) == (sign < 0)
+
+
 def test_a_nifti_on_another_grid_serves_as_well(run, blurred, deblurred, tmp_path):
     values = np.moveaxis(field_hz((54, 64)), 0, -1).astype(np.float32)
     nibabel.save(nibabel.Nifti1Image(values, np.eye(4)), tmp_path / "field.nii.gz")
@@ -98,7 +112,7 @@ def test_an_interrupted_run_resumes_on_workers(run, blurred, deblurred, monkeypa
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(deblurring, "variation_ratio", interrupt)
+        patched.setattr(deblurring, "blur_ratio", interrupt)
         run("resumed", b0_map=field_hz(MATRIX))
     monkeypatch.setattr(deblurring, "field_hz", interrupt)  # the field was kept
     cluster = Cluster(workers=2, threads_per_worker=1, memory_limit="700MiB")

@@ -66,8 +66,8 @@ class CartesianOperator:
     def __init__(self, problem: EncodingProblem) -> None:
         scan = problem.scan
         self._problem = problem
-        hoped = {"free_axes": [int(np.argmax(scan.matrix))], "classes": 1, "bytes": 0}
-        self._adopt(_Cut(problem, hoped))
+        assumed = {"free_axes": [int(np.argmax(scan.matrix))], "classes": 1, "bytes": 0}
+        self._adopt(_Cut(problem, assumed))
         self._known = False
         self.kernel_bytes = 0
         reading_bytes = 100 * scan.shot_chunk * scan.samples

@@ -1,8 +1,10 @@
 """Telling whether an off-resonance map has the wrong sign.
 
 The misfit cannot tell: a blurred image explains the data nearly as well as a sharp one. But the
-wrong sign doubles the blur that the right one removes, which adds ripples of magnitude and phase
-to the conjugate-phase image AᴴWy, and so raises its total variation.
+wrong sign doubles the blur that the right one removes. In the conjugate-phase image AᴴWy that
+spreads the edges, which raises the gradient's 1-norm over its 2-norm (Krishnan, Tay and Fergus,
+CVPR 2011), and makes samples cancel, which lowers the energy. Either alone can mislead, the
+first in steep fields and the second where readouts only run outwards, so blur is their quotient.
 """
 
 from collections.abc import Sequence
@@ -21,10 +23,10 @@ from coverblip_dist.stores.workspace import Workspace
 MOST_SLICES = 3
 
 
-def variation_ratio(
+def blur_ratio(
     scans: Sequence[ScanStore], course: np.ndarray, deblurring: Deblurring, pool: Pool
 ) -> float:
-    """The image's total variation with the opposite sign, over that with the given one.
+    """The image's blur with the opposite sign, over that with the given one.
 
     scans: the store of each slice; a few slices stand for all. course: (frame,) the time course
     whose image is compared.
@@ -34,7 +36,7 @@ def variation_ratio(
         return float(ratio)
     blocks, basis = Blocks.cut(scans[0].matrix, 1), course.astype(np.complex64)[:, None]
     slices = np.unique((2 * np.arange(MOST_SLICES) + 1) * len(scans) // (2 * MOST_SLICES))
-    room, variations = (pool.memory_bytes, pool.slots), []
+    room, blurs = (pool.memory_bytes, pool.slots), []
     for signed in (deblurring, deblurring.opposite()):
         sums = []
         for index in slices.tolist():
@@ -42,17 +44,18 @@ def variation_ratio(
             back_projection = BackProjection(problem)
             pool.require(back_projection.task_bytes, scans[index].folder, "deblurring this scan")
             back_projection.run(pool, index, workspace, "image")
-            measure = partial(_variation_and_energy, workspace)
-            sums += pool.map(measure, range(len(blocks)), task_bytes=8 * problem.block_bytes)
-        variation, energy = np.sum(sums, axis=0)
-        variations.append(variation / np.sqrt(energy or 1))
-    ratio = float(variations[1] / variations[0]) if variations[0] else 1.0
+            measure = partial(_sums, workspace)
+            sums += pool.map(measure, range(len(blocks)), task_bytes=12 * problem.block_bytes)
+        steps, squared_steps, energy = np.sum(sums, axis=0)
+        blurs.append(steps / np.sqrt(squared_steps) / energy if steps else 1.0)
+    ratio = float(blurs[1] / blurs[0])
     workspace.note("ratio", ratio)
     workspace.drop("image")
     return ratio
 
 
-def _variation_and_energy(workspace: Workspace, block: int) -> tuple[float, float]:
+def _sums(workspace: Workspace, block: int) -> tuple[float, float, float]:
+    """Of the steps between neighbouring voxels, of their squares, and of the image's squares."""
     image = workspace.get(f"image/{block}")[..., 0].astype(np.complex128)
-    variation = sum(np.abs(np.diff(image, axis=axis)).sum() for axis in range(image.ndim))
-    return float(variation), float(np.vdot(image, image).real)
+    steps = np.concatenate([abs(np.diff(image, axis=axis)).ravel() for axis in range(image.ndim)])
+    return float(steps.sum()), float(steps @ steps), float(np.vdot(image, image).real)
