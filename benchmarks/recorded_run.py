@@ -16,8 +16,8 @@ import psutil
 
 from coverblip_dist import Cluster
 from coverblip_dist.jobs.reconstruct import Request
-from coverblip_dist.pipelines.reconstruct.iteration import BlockProblem
 from coverblip_dist.pipelines.reconstruct.plan import Plan
+from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
 from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.folder import Folder

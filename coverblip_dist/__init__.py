@@ -15,6 +15,7 @@ _HOMES = {
     "Cluster": "runtime.cluster",
     "CoverTree": "search.cover_tree",
     "Neighbours": "search.cover_tree",
+    "Denoiser": "solver.priors.denoiser",
     "Result": "jobs.result",
     "ScanOperator": "jobs.scan_operator",
     "batch": "jobs.batch",

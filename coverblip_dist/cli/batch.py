@@ -8,15 +8,16 @@ from coverblip_dist.cli.import_scan import import_options
 from coverblip_dist.cli.options.declared import flags_of
 from coverblip_dist.cli.options.fields import field_options
 from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
-from coverblip_dist.cli.reconstruct import solver_options
+from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.pipelines.dictionary.options import PulseOptions
+from coverblip_dist.solver.settings import SolverOptions
 
 
 @click.command("batch", short_help="Reconstruct every scan in a table.")
 @click.argument("table")
 @click.argument("dictionary", metavar="DICT.zarr")
 @click.argument("folder")
-@solver_options
+@flags_of(SolverOptions, CorrectionOptions)
 @flags_of(PulseOptions)
 @field_options
 @cluster_options

@@ -1,6 +1,5 @@
 """`coverblip reconstruct`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
@@ -12,65 +11,14 @@ from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.pipelines.dictionary.options import PulseOptions
 from coverblip_dist.sizes import format_size
-from coverblip_dist.solver.settings import MOST_ITERATIONS, PRIORS, SEARCH_OF_METHOD
-
-
-def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the options that choose how maps are reconstructed."""
-    options = [
-        click.option(
-            "--method",
-            type=click.Choice(list(SEARCH_OF_METHOD)),
-            default="coverblip",
-            show_default=True,
-            help="Search by cover tree, by brute force, once by brute force, or by k-d tree.",
-        ),
-        click.option(
-            "--epsilon",
-            type=float,
-            metavar="E",
-            help="Accept an atom up to 1 + E times as far as the nearest.  [default: by rank]",
-        ),
-        click.option(
-            "--max-iterations", type=int, metavar="N", help=f"[default: {MOST_ITERATIONS}]"
-        ),
-        click.option(
-            "--pd",
-            type=click.Choice(["complex", "real"]),
-            default="complex",
-            show_default=True,
-            help="The proton density: of any phase, or real and not negative.",
-        ),
-        click.option(
-            "--prior", type=click.Choice(PRIORS), help=f"The spatial prior.  [default: {PRIORS[0]}]"
-        ),
-        click.option(
-            "--rank",
-            type=int,
-            metavar="S",
-            help="Use the dictionary's S leading components.  [default: as suits the scan]",
-        ),
-        click.option(
-            "--refine/--no-refine",
-            default=None,
-            help="Find values between the grid's points.  [default: refine]",
-        ),
-        click.option(
-            "--paper-settings",
-            is_flag=True,
-            help="The paper's steps, stopping rule and defaults: no prior, no refinement.",
-        ),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return flags_of(CorrectionOptions)(command)
+from coverblip_dist.solver.settings import SolverOptions
 
 
 @click.command("reconstruct", short_help="Reconstruct maps from a scan and a dictionary.")
 @click.argument("scan", metavar="SCAN.zarr")
 @click.argument("dictionary", metavar="DICT.zarr")
 @click.argument("target", metavar="RESULT.zarr")
-@solver_options
+@flags_of(SolverOptions, CorrectionOptions)
 @flags_of(PulseOptions)
 @field_options
 @click.option("--dry-run", is_flag=True, help="Print the plan for memory and tasks, and stop.")

@@ -25,7 +25,7 @@ from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.sizes import MIB
-from coverblip_dist.solver.settings import Settings
+from coverblip_dist.solver.settings import SolverOptions
 from coverblip_dist.stores.base import WRITABLE, is_store
 from coverblip_dist.stores.dictionary import DictionaryStore, shard_bytes
 from coverblip_dist.stores.folder import Folder, Location
@@ -42,10 +42,10 @@ SMALL_SCAN_BYTES = 256 * MIB
 ROUNDS = 4  # scans that wait for each slot, so that few slots idle at the end
 MOST_WAITING = 200  # each holds a file open
 OPTIONS = (
-    *("rank", "b1_map", "b0_map", "b1_nominal", "ideal_pulses"),
+    *("b1_map", "b0_map", "b1_nominal", "ideal_pulses"),
     *(
         item.name
-        for group in (Settings, CorrectionOptions, ScanOptions, Preparation)
+        for group in (SolverOptions, CorrectionOptions, ScanOptions, Preparation)
         for item in fields(group)
     ),
 )

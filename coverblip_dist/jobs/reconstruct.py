@@ -26,15 +26,23 @@ from coverblip_dist.jobs.result import Result
 from coverblip_dist.pipelines.correct.correction import Corrected, correct
 from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.pipelines.dictionary.opening import implied_sequence
-from coverblip_dist.pipelines.match.maps import result_attributes
-from coverblip_dist.pipelines.reconstruct.iteration import Images
-from coverblip_dist.pipelines.reconstruct.plan import Plan, survey_scan
+from coverblip_dist.pipelines.match.maps import lay_out, result_attributes
+from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
+from coverblip_dist.pipelines.reconstruct.plan import Plan
 from coverblip_dist.pipelines.reconstruct.slices import Reconstruction, Solved, convergence
+from coverblip_dist.pipelines.reconstruct.survey import (
+    sampling_warnings,
+    scan_coverage,
+    survey_scan,
+)
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.solver.diagnosis.misfit import misfit_attributes, misfit_warnings
+from coverblip_dist.solver.priors.denoiser import Denoiser
 from coverblip_dist.solver.rank import suitable_rank
-from coverblip_dist.solver.settings import Settings, check_count
+from coverblip_dist.solver.settings import Settings, SolverOptions
+from coverblip_dist.solver.state import State
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.folder import Folder, Location
 from coverblip_dist.stores.result import ResultStore
@@ -43,10 +51,10 @@ from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import Writer, writing
 
 log = logging.getLogger(__name__)
-# Beyond the noise, a model that suits the scan leaves far less of its energy than this.
-MOST_UNEXPLAINED = 0.05
-# After this many iterations a poor fit is no longer for want of more.
-ENOUGH_ITERATIONS = 10
+LEAST_FALL = 0.01  # of the objective in two iterations, for more of them to be worth making
+FIELD_OPTIONS = ("b1_map", "b0_map", "b1_nominal")
+SOLVER_OPTIONS = tuple(SolverOptions.__annotations__)
+NOT_OF_THE_REQUEST = ("target", "cluster", "overwrite", "import_options")
 
 
 def reconstruct(
@@ -57,8 +65,9 @@ def reconstruct(
     method: str = "coverblip",
     epsilon: float | None = None,
     max_iterations: int | None = None,
+    tolerance: float | None = None,
     pd: str = "complex",
-    prior: str | None = None,
+    prior: str | Denoiser | None = None,
     rank: int | None = None,
     refine: bool | None = None,
     paper_settings: bool = False,
@@ -82,8 +91,10 @@ def reconstruct(
         epsilon: accept atoms up to 1 + epsilon times as far as the nearest. By default the last
             search is exact, and earlier ones are as loose as pays.
         max_iterations: stop after this many at the latest; 50 by default.
+        tolerance: stop when a step changes the fit by less than this many times the noise; 0.03
+            by default. With 0 the run goes on to `max_iterations`.
         pd: "complex", or "real" for a real proton density that is not negative.
-        prior: "low-rank" (the default) or "none".
+        prior: "low-rank" (the default), "total-variation", "none", or your own `Denoiser`.
         rank: how many of the dictionary's leading components to use; by default, as many as the
             scan can tell from its noise.
         refine: find values between the grid's points; on by default.
@@ -99,25 +110,8 @@ def reconstruct(
         overwrite: replace whatever `target` holds.
         import_options: those of `import_scan`, such as `coil_maps`, if `scan` is not a store.
     """
-    request = Request.of(
-        scan,
-        dictionary,
-        method=method,
-        epsilon=epsilon,
-        max_iterations=max_iterations,
-        pd=pd,
-        prior=prior,
-        rank=rank,
-        refine=refine,
-        paper_settings=paper_settings,
-        b1_map=b1_map,
-        b0_map=b0_map,
-        b1_nominal=b1_nominal,
-        ideal_pulses=ideal_pulses,
-        delay_us=delay_us,
-        motion=motion,
-        **import_options,
-    )
+    given = {name: value for name, value in locals().items() if name not in NOT_OF_THE_REQUEST}
+    request = Request.of(**given, **import_options)
     with request.writing(target, overwrite) as writer:
         if not writer.finished:
             with connect(cluster) as pool:
@@ -139,7 +133,6 @@ class Request:
     ideal_pulses: bool = False
 
     def __post_init__(self) -> None:
-        check_count("--rank", self.rank)
         if isinstance(self.scan, str | os.PathLike) and os.fspath(self.scan).endswith(
             (".toml", ".seq")
         ):
@@ -147,23 +140,15 @@ class Request:
             raise InputError(self.scan, "is a spec, not a scan", remedy)
 
     @classmethod
-    def of(cls, scan: Any, dictionary: Any, rank: int | None = None, **options: Any) -> "Request":
+    def of(cls, scan: Any, dictionary: Any, **options: Any) -> "Request":
         """From the keywords of `reconstruct` that define a result."""
-        chosen = {name: options.pop(name) for name in Settings.__annotations__ if name in options}
-        measured = {name: options.pop(name, None) for name in ("b1_map", "b0_map", "b1_nominal")}
+        chosen = SolverOptions(**{n: options.pop(n) for n in SOLVER_OPTIONS if n in options})
+        measured = {name: options.pop(name, None) for name in FIELD_OPTIONS}
         ideal_pulses = options.pop("ideal_pulses", False)
         options.setdefault("implied_sequence", implied_sequence(dictionary))
         correction = CorrectionOptions(**{n: options.pop(n, None) for n in ("delay_us", "motion")})
-        return cls(
-            scan,
-            dictionary,
-            Settings.chosen(**chosen),
-            rank,
-            measured,
-            correction,
-            options,
-            ideal_pulses,
-        )
+        settings = chosen.checked(), chosen.rank
+        return cls(scan, dictionary, *settings, measured, correction, options, ideal_pulses)
 
     @contextmanager
     def writing(self, target: Location, overwrite: bool) -> Iterator[Writer[ResultStore]]:
@@ -171,7 +156,7 @@ class Request:
             "job": "reconstruct",
             "scan": scan_identity(self.scan, **self.import_options),
             "dictionary": dictionary_identity(self.dictionary, self.ideal_pulses, target),
-            **asdict(self.settings),
+            **self.settings.to_json(),
             "rank": self.rank and int(self.rank),
             **asdict(self.correction),
             **fields_recipe(**self.measured),
@@ -200,19 +185,18 @@ class Request:
             f"with {atoms.atoms} atoms at rank {rank}"
         )
         writer.check_owner()
-        real_atoms = atoms.phases is None and not any(s["is_complex"] for s in atoms.shards)
-        images = Images(
+        images = SliceImages(
             scan,
             plan.encoding,
             plan.matcher,
             plan.blocks,
-            real_atoms,
+            plan.prior,
             shared,
             bool(fields.maps),
             shared,
         )
         with plan.preloading(pool):
-            result.lay_out(scan.slices, plan.blocks, atoms.parameter_names, with_deviation=True)
+            lay_out(result, scan.slices, plan.blocks, atoms, rank, None)
             fields.put(shared, plan.blocks)
             plan.encoding.prepare(pool)
             timings = {"set_up": time.perf_counter() - started}
@@ -224,7 +208,8 @@ class Request:
         summaries = [summary for part in solved for summary in part.summaries]
         shown = result_attributes(summaries, atoms.basis(rank), ranges)
         warnings = [*prepared.corrected.warnings, *fields.warnings]
-        warnings += [*_warnings(solved, self.settings, prepared.noise_variance)]
+        truncated_share = max(0.0, 1 - float(atoms.energy[:rank].sum()))
+        warnings += _warnings(solved, self.settings, truncated_share, bool(fields.deblurring))
         warnings += [*scan.attributes.get("warnings", ()), *shown["warnings"]]
         warnings += atoms.attributes.get("sequence_warnings", ())
         for stage in solved[0].timings:
@@ -232,13 +217,14 @@ class Request:
         conjugate = bool(scan.attributes.get("conjugate"))
         writer.finish(
             **convergence(solved),
+            **misfit_attributes([part.residual for part in solved]),
             examples=shown["examples"],
             warnings=warnings,
             notes=scan.notes + prepared.corrected.notes,
             corrections=prepared.corrections,
             geometry=scan.geometry.to_json(),
             parameter_ranges=ranges,
-            settings={**asdict(self.settings), "rank": rank, "conjugate": conjugate},
+            settings={**self.settings.to_json(), "rank": rank, "conjugate": conjugate},
             timings={**timings, "total": time.perf_counter() - started},
         )
         for warning in warnings:
@@ -276,12 +262,11 @@ class Request:
             )
             deblurring, corrections["off_resonance"] = term.deblurring, term.report
             fields.warnings.extend(term.warnings)
-        plan = Plan.make(
-            scan, atoms, rank, self.settings, bool(fields.maps), shared, pool, deblurring
-        )
-        return _Prepared(
-            scan, atoms, fields, plan, shared, survey.noise_ceiling, corrections, corrected
-        )
+        coverage = scan_coverage(scan, pool)
+        fields.warnings.extend(sampling_warnings(scan, atoms, len(fields.maps), coverage))
+        facts = bool(fields.maps), coverage.has_holes(int(np.prod(scan.matrix)))
+        plan = Plan.make(scan, atoms, rank, self.settings, *facts, shared, pool, deblurring)
+        return _Prepared(scan, atoms, fields, plan, shared, corrections, corrected)
 
 
 @dataclass(frozen=True)
@@ -291,7 +276,6 @@ class _Prepared:
     fields: Fields
     plan: Plan
     shared: Workspace
-    noise_variance: float  # of one sample, at most
     corrections: dict[str, Any]
     corrected: Corrected
 
@@ -300,27 +284,23 @@ def _files(source: Any) -> list[Any]:
     return [] if "://" in str(source) else list(source_files(source))
 
 
-def _warnings(solved: list[Solved], settings: Settings, noise_variance: float) -> list[str]:
-    warnings: list[str] = []
+def _warnings(
+    solved: list[Solved], settings: Settings, truncated_share: float, deblurred: bool
+) -> list[str]:
+    """More iterations are advised only while they still lower the misfit."""
     if settings.method == "tm":
-        return warnings
-    if not all(part.state.converged for part in solved):
+        return []
+    falling = [not part.state.converged and _still_falls(part.state) for part in solved]
+    judged = {n + 1: part.residual for n, part in enumerate(solved) if not falling[n]}
+    warnings = misfit_warnings(judged, len(solved), truncated_share, deblurred)
+    if any(falling):
         warnings.append(
             f"The maps were still changing after {settings.max_iterations} iteration(s). "
             "Raise --max-iterations to let them settle."
         )
-    # By slice, since a bad one would vanish among the others.
-    shares = {
-        number: (part.state.objective[-1] - noise_variance * part.weight_sum) / part.energy
-        for number, part in enumerate(solved, 1)
-        if part.energy and (part.state.converged or len(part.state.objective) >= ENOUGH_ITERATIONS)
-    }
-    if poor := [str(number) for number, share in shares.items() if share > MOST_UNEXPLAINED]:
-        where = f" in slice(s) {', '.join(poor)} of {len(solved)}" if len(solved) > 1 else ""
-        warnings.append(
-            f"Beyond their noise, up to {100 * max(shares.values()):.0f} % of the data's energy is "
-            f"not explained{where}, so the maps may be wrong. Check the model, the inversion and "
-            "the schedule, the order of the frames, the trajectory, the coil maps, --conjugate, "
-            "--pd and --rank."
-        )
     return warnings
+
+
+def _still_falls(state: State) -> bool:
+    last = state.objective[-3:]
+    return len(last) < 3 or last[-1] < (1 - LEAST_FALL) * last[0]

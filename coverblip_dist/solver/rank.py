@@ -18,14 +18,13 @@ class Survey(NamedTuple):
 
     Attributes:
         energy: yᴴWy. weight_sum, square_sum: of the weights and of their squares.
-        noise_ceiling, quiet_variance: a sample's power at the edge of k-space in the quietest
-            frames. The noise's is below the first; the second is a guess at it.
+        quiet_variance: a sample's power at the edge of k-space in the quietest frames, which
+            is a guess at that of the noise.
     """
 
     energy: float
     weight_sum: float
     square_sum: float
-    noise_ceiling: float
     quiet_variance: float
 
     @classmethod
@@ -37,18 +36,16 @@ class Survey(NamedTuple):
         power = np.square(np.abs(kspace), dtype=np.float64)
         weights, measured = weights.astype(np.float64), weights > 0
         if not measured.any():
-            return cls(0, 0, 0, 0, 0)
+            return cls(0, 0, 0, 0)
         radius = np.where(measured, np.linalg.norm(points, axis=-1), -1)
         outer = radius >= np.quantile(radius[measured], 1 - OUTER_SHARE)
         edges = [frame[:, edge] for frame, edge in zip(power, outer, strict=True) if edge.any()]
         # The median of an exponential distribution is ln 2 times its mean.
         variances = np.array([np.median(edge) for edge in edges]) / np.log(2)
-        ceilings = [edge.mean() * (1 + 3 / edge.shape[1] ** 0.5) for edge in edges]
         return cls(
             energy=np.sum(weights * power.sum(axis=1)) / len(kspace),
             weight_sum=weights.sum() / len(kspace),
             square_sum=np.square(weights).sum() / len(kspace),
-            noise_ceiling=np.quantile(ceilings, 0.1),
             quiet_variance=np.quantile(variances, 0.1),
         )
 
@@ -56,8 +53,8 @@ class Survey(NamedTuple):
     def combined(cls, parts: Sequence[Self]) -> Self:
         table = np.array(parts)
         # Frames of zeros are padding, and say nothing of the noise.
-        least = [min(filter(None, column.tolist()), default=0) for column in table[:, 3:].T]
-        return cls(*table[:, :3].mean(axis=0).tolist(), *least)
+        quiet_variance = min(filter(None, table[:, 3].tolist()), default=0)
+        return cls(*table[:, :3].mean(axis=0).tolist(), quiet_variance)
 
 
 def suitable_rank(energy: np.ndarray, survey: Survey, frames: int, voxels: int) -> int:

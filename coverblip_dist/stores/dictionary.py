@@ -111,6 +111,13 @@ class DictionaryStore(Store):
             return np.eye(self.frames, dtype=np.complex64)
         return np.ascontiguousarray(self.shared("basis")[:, :rank])
 
+    def leading_basis(self, count: int) -> np.ndarray:
+        """(frame, component): up to `count` main time courses, also where nothing is compressed."""
+        if self.compressed:
+            return self.basis(min(count, self.rank))
+        centres = self.read_top(self.shards[0]).centres
+        return np.asarray(np.linalg.svd(centres, full_matrices=False)[2][:count].T)
+
     def compression(self) -> Compression:
         basis = self.basis() if self.compressed else None
         return Compression(self.frames, basis, self.phases, self.attributes["real"])

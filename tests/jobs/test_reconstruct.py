@@ -146,12 +146,11 @@ def test_frames_in_the_wrong_order_bring_a_warning(run):
     assert any("may be wrong" in warning for warning in result.info["warnings"])
 
 
-def test_a_poor_fit_brings_a_warning_even_if_it_never_settles(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("coverblip_dist.jobs.reconstruct.ENOUGH_ITERATIONS", 2)
+def test_a_missing_inversion_brings_a_warning_and_no_call_for_more_iterations(run, tmp_path):
     spec = write_spec(tmp_path)
     spec.write_text(spec.read_text().replace("inversion_ms = 0.0", ""))
-    warnings = " ".join(run(experiment(), spec, max_iterations=2).info["warnings"])
-    assert "still changing" in warnings and "may be wrong" in warnings
+    warnings = " ".join(run(experiment(), spec, tolerance=0).info["warnings"])
+    assert "still changing" not in warnings and "may be wrong" in warnings
 
 
 def test_a_spec_in_place_of_the_scan_is_named_as_such(run, tmp_path):

@@ -5,8 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from coverblip_dist.solver.loop import Measurements, State, solve
-from coverblip_dist.solver.settings import Settings
+from coverblip_dist.solver.loop import solve
+from coverblip_dist.solver.penalties import relax, roughness
+from coverblip_dist.solver.settings import SolverOptions
+from coverblip_dist.solver.state import Attempt, Measurements, State
 from coverblip_dist.solver.sums import Pair, descend, measure
 from tests.support.fourier_sums import fourier_matrix
 from tests.support.matching import nearest, noise
@@ -28,7 +30,7 @@ class Dense:
         self.data = scale * (self.forward(image) + noise_size * noise(random, (FRAMES, SAMPLES)))
         self.b, self.pairs, self.states = self.adjoint(self.data), {}, []
         energy, gain = float(self.misfit(0 * image)), SAMPLES / VOXELS
-        self.scan = Measurements(energy, self.data.size, gain, gain, VOXELS, FRAMES)
+        self.scan = Measurements(energy, self.data.size, gain, gain, VOXELS, FRAMES, FRAMES)
 
     def forward(self, image):
         return np.einsum("fsv,vf->fs", self.rows, image)
@@ -48,10 +50,18 @@ class Dense:
 
     def attempt(self, trial):
         pairs = [it and self.pairs[it.name]._replace(scale=it.scale) for it in trial[:2]]
-        image = self.project(descend(self.b, *pairs, trial.momentum, trial.step))
+        stepped = descend(self.b, *pairs, trial.momentum, trial.step)
+        if trial.penalties.smooth:
+            ahead = descend(self.b, *pairs, trial.momentum, 0.0)
+            stepped -= trial.step * roughness(ahead, slice(0, VOXELS), trial.penalties)[1]
+        image, penalty = relax(stepped, stepped, self.project(stepped), trial.step, trial.penalties)
         name = str(len(self.pairs))
         self.pairs[name] = Pair(image, self.adjoint(self.forward(image)))
-        return name, measure(self.b, *pairs, trial.momentum, self.pairs[name]), 1
+        return Attempt(name, measure(self.b, *pairs, trial.momentum, self.pairs[name]), penalty, 1)
+
+    def roughness(self, iterate, penalties):
+        image = iterate.scale * self.pairs[iterate.name].image
+        return roughness(image, slice(0, VOXELS), penalties)[0]
 
     def discard(self, name):
         self.pairs[name] = None
@@ -60,7 +70,9 @@ class Dense:
         self.states.append(state)
 
     def solve(self, state=None, **settings):
-        return solve(self, self.scan, Settings.chosen(prior="none", **settings), state or State())
+        return solve(
+            self, self.scan, SolverOptions(prior="none", **settings).checked(), state or State()
+        )
 
 
 @pytest.mark.parametrize("paper_settings", [False, True])

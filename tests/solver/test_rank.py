@@ -14,7 +14,6 @@ def survey(noise_size, scale=1.0):
 
 
 def test_the_edge_of_kspace_shows_the_noise():
-    assert 0.09 < survey(0.3).noise_ceiling < 0.12
     assert survey(0.3).quiet_variance == pytest.approx(0.09, rel=0.15)
 
 

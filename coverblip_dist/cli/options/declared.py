@@ -23,8 +23,8 @@ def flags_of(*groups: type) -> Callable[[Command], Command]:
 
 def _flag(field: Field[Any]) -> Callable[[Command], Command]:
     name = field.name.replace("_", "-")
-    if isinstance(field.default, bool):
-        switch = f"--{name}/--no-{name}" if field.default else f"--{name}"
+    if isinstance(field.default, bool) or field.metadata["type"] is bool:
+        switch = f"--{name}" if field.default is False else f"--{name}/--no-{name}"
         return click.option(
             switch, is_flag=True, default=field.default, help=field.metadata["help"]
         )

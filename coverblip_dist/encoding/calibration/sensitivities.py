@@ -18,8 +18,10 @@ OFF_CENTRE = 0.25  # cycles per field of view within which a sample counts as th
 # Gaussian widths, as shares of the field of view.
 PHASE_WIDTH = 0.15
 FIT_WIDTH = 0.06
+# In voxels of the small image, where that is narrower: a coil near the body changes fast.
+FIT_VOXELS = 2.0
 PHASE_ITERATIONS = 4
-FIT_ITERATIONS = 3
+FIT_ITERATIONS = 4
 EMPTY = 1e-3  # of the mean energy: where the image is darker, the maps stay as they are
 SLOPE_DAMPING = 1e-2
 
@@ -109,11 +111,12 @@ def fit_maps(images: np.ndarray) -> tuple[np.ndarray, float]:
         maps /= np.abs(maps).max()
     maps = normalised(maps)
 
-    terms = _local_line(energy + np.float32(EMPTY) * energy.mean())
+    width = min(FIT_WIDTH, FIT_VOXELS / max(small))
+    terms = _local_line(energy + np.float32(EMPTY) * energy.mean(), width)
     for _ in range(FIT_ITERATIONS):
         pull = times_covariance(maps)
         pull -= maps * (maps.conj() * pull).sum(axis=0)
-        maps = normalised(maps + sum(f * _blur(pull, FIT_WIDTH, powers) for powers, f in terms))
+        maps = normalised(maps + sum(f * _blur(pull, width, powers) for powers, f in terms))
     explained = (np.abs((maps.conj() * images).sum(axis=0)) ** 2).sum() / energy.sum()
     return maps, max(0.0, float(1 - explained))
 
@@ -138,7 +141,7 @@ def normalised(maps: np.ndarray) -> np.ndarray:
     return maps
 
 
-def _local_line(weights: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _local_line(weights: np.ndarray, width: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """Pairs (powers, factor) for a weighted straight-line fit around every voxel.
 
     The fit of values f is the sum of factor * _blur(weights * f, powers) over the pairs.
@@ -146,7 +149,7 @@ def _local_line(weights: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     powers = np.eye(weights.ndim + 1, dtype=int)[:, 1:]  # the constant, then a slope per axis
     moments = np.empty((*weights.shape, len(powers), len(powers)))
     for i, j in product(range(len(powers)), repeat=2):
-        moments[..., i, j] = _blur(weights, FIT_WIDTH, powers[i] + powers[j])
+        moments[..., i, j] = _blur(weights, width, powers[i] + powers[j])
     moments += SLOPE_DAMPING * moments[..., :1, :1] * np.diag(powers.sum(axis=1))
     factors = np.linalg.solve(moments, np.eye(len(powers))[0]).astype(np.float32)
     return list(zip(powers, np.moveaxis(factors, -1, 0), strict=True))

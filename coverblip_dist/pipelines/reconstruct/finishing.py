@@ -1,25 +1,25 @@
 """From the last iterate to maps, with their fit, standard deviations and foreground."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from coverblip_dist.pipelines.match import maps
 from coverblip_dist.pipelines.match.matcher import Matcher
-from coverblip_dist.pipelines.reconstruct.iteration import BlockProblem, Images
+from coverblip_dist.pipelines.reconstruct.iteration import SliceImages, search_effort
+from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
 from coverblip_dist.search.projection import Projection
-from coverblip_dist.solver import prior
-from coverblip_dist.solver.loop import Iterate, Measurements, State, Trial, prior_noise
+from coverblip_dist.solver import steps
+from coverblip_dist.solver.diagnosis import uncertainty
 from coverblip_dist.solver.settings import Settings
+from coverblip_dist.solver.state import Iterate, Measurements, State, Trial
 from coverblip_dist.stores.result import ResultStore
 
-# The iterate lies on the cone already, so the search need only keep its atom.
+# For voxels that are on or near their atom already: the search need only keep it.
 KEEP_EPSILON = 1e6
 # The foreground starts no lower than this many standard deviations of a coefficient.
 FOREGROUND_NOISES = 3.0
-PROBES = 2
-PROBE_SIZE = 0.3  # of the noise: small enough for the prior to answer linearly
 
 
 def write_maps(
@@ -29,11 +29,14 @@ def write_maps(
     state: State,
     matcher: Matcher,
     result: ResultStore,
-) -> list[maps.MapSummary]:
-    """Write one slice of `result`. `matcher` searches by tree, whatever the method was."""
+) -> tuple[State, list[maps.MapSummary]]:
+    """Write one slice of `result`, and count its search in the state.
+
+    `matcher` searches by tree, whatever the method was.
+    """
     assert state.current is not None
     response = state.response or scan.gain
-    variance = scan.noise_variance(state.objective[-1]) / response**2
+    variance = scan.noise_variance(state.misfit) / response**2
     noise = (variance * scan.noise_gain) ** 0.5
     with_prior = settings.has_prior and len(state.objective) > 1 and noise > 0
     finish = _Finish(
@@ -41,24 +44,32 @@ def write_maps(
         matcher,
         result,
         state.current,
+        steps.last_trial(scan, settings, state),
         settings.refine,
         response,
         covariance=variance * problem.images.encoding.moments()[1],
         noise=noise,
-        prior_noise=prior_noise(scan, state, 1 / response) if with_prior else 0.0,
+        prior_noise=steps.prior_noise(scan, state, 1 / response) if with_prior else 0.0,
     )
     level = maps.foreground_level(problem.each_block(finish.survey))
     if len(state.objective) > 1:  # before that, the misfit is aliasing rather than noise
         level = max(level, FOREGROUND_NOISES * noise)
-    return problem.each_block(partial(finish.write, level), "Writing maps")
+    written = problem.each_block(partial(finish.write, level), "Writing maps")
+    if finish.last:
+        evaluations = state.evaluations + sum(count for _, count in written)
+        state = replace(state, projections=state.projections + 1, evaluations=evaluations)
+    return state, [summary for summary, _ in written]
 
 
 @dataclass(frozen=True)
 class _Finish:
-    images: Images
+    """`last` is the step from the iterate to the signals that are matched, if there is one."""
+
+    images: SliceImages
     matcher: Matcher
     result: ResultStore
     iterate: Iterate
+    last: Trial | None
     refine: bool
     response: float
     covariance: np.ndarray
@@ -69,104 +80,69 @@ class _Finish:
         """Keep what the data say of each voxel, before prior and cone; return its histogram."""
         full_step = Trial(self.iterate, None, 0.0, 1 / self.response, 0.0, False)
         self.images.workspace.put(f"measured/{block}", self.images.stepped(full_step, block))
-        return maps.level_histogram(maps.signal_sizes(self._voxels(block)))
+        if self.last:
+            self.images.keep_stepped(self.iterate.name, self.last, block)
+        return maps.level_histogram(maps.signal_sizes(self._iterate(block)))
 
-    def write(self, level: float, block: int) -> maps.MapSummary:
-        images, voxels = self.images, self._voxels(block)
+    def write(self, level: float, block: int) -> tuple[maps.MapSummary, int]:
+        images, voxels = self.images, self._iterate(block)
         measured = images.get("measured", block).reshape(voxels.shape)
-        found = self._project(voxels, block, self.refine, self.covariance)
-        sizes = maps.signal_sizes(voxels)
-        mask = sizes > level
+        mask, epsilon, effort = maps.signal_sizes(voxels) > level, KEEP_EPSILON, None
+        if self.last:
+            read = partial(images.get, f"{self.iterate.name}/passing/z")
+            voxels = images.denoised(read, block, self.last.prior_noise).reshape(voxels.shape)
+            epsilon, effort = self.last.epsilon, search_effort(voxels, self.last)
+        found = self.matcher.project(
+            voxels,
+            start=images.get(f"{self.iterate.name}/atom", block),
+            epsilon=epsilon,
+            refine=self.refine,
+            fixed=images.fixed(block),
+            covariance=self.covariance,
+            effort=effort,
+        )
         assert found.deviation is not None
         if self.prior_noise:
             found.deviation[...] *= self._noise_kept(voxels, found, mask, block)
-        pd = images.balance(found.pd.reshape(*images.blocks.shape(block), 1), block).ravel()
-        found = found._replace(pd=pd, fit=_correlation(measured, found.signal))
-        if images.balanced:  # what no coil sees has no estimate
-            found.atom[images.get("balance", block).ravel() == 0] = -1
+        pd = images.precondition(found.pd.reshape(*images.blocks.shape(block), 1), block).ravel()
+        found = found._replace(pd=pd, fit=uncertainty.correlation(measured, found.signal))
+        if images.preconditioned:  # what no coil sees has no estimate
+            found.atom[images.get("inverse-sensitivity", block).ravel() == 0] = -1
             found.parameters[found.atom < 0] = np.nan
-        store = self.matcher.store
+        store, place = self.matcher.store, (images.slice_index, block)
         ranges = {name: store.parameter_ranges[name] for name in store.parameter_names}
-        self.result.write_block(images.slice_index, block, maps.block_maps(found, ranges, mask))
-        place = images.blocks, images.slice_index, block
-        return maps.summarise_block(found, measured, mask, ranges, *place, images.fixed(block))
+        maps.write_block(self.result, place, found, ranges, mask, voxels, measured)
+        shown = found, measured, mask, ranges, images.blocks, *place, images.fixed(block)
+        return maps.summarise_block(*shown), int(found.evaluations)
 
-    def _voxels(self, block: int) -> np.ndarray:
+    def _iterate(self, block: int) -> np.ndarray:
         image = self.images.get(f"{self.iterate.name}/x", block)
         image = image if self.iterate.scale == 1 else np.float32(self.iterate.scale) * image
         return image.reshape(-1, image.shape[-1])
 
-    def _project(
-        self,
-        voxels: np.ndarray,
-        block: int,
-        refine: bool,
-        covariance: np.ndarray | None = None,
-        chosen: np.ndarray | slice = slice(None),
-    ) -> Projection:
-        fixed = self.images.fixed(block)
-        return self.matcher.project(
-            voxels[chosen],
-            start=self.images.get(f"{self.iterate.name}/atom", block)[chosen],
-            epsilon=KEEP_EPSILON,
-            refine=refine,
-            fixed=fixed and {column: values[chosen] for column, values in fixed.items()},
-            covariance=covariance,
-        )
-
     def _noise_kept(
         self, voxels: np.ndarray, found: Projection, mask: np.ndarray, block: int
     ) -> np.ndarray:
-        """(voxel, parameter): the share of a parameter's noise that passes the prior.
-
-        Measured by sending seeded noise through the prior and the projection, and averaging the
-        squared answer over each voxel's neighbours in the foreground.
-        """
-        images = self.images
+        """Send seeded noise through the prior and the projection; see `uncertainty.noise_kept`."""
+        images, fixed = self.images, self.images.fixed(block)
         assert found.deviation is not None
+
+        def parameters(signals: np.ndarray) -> np.ndarray:
+            return self.matcher.project(
+                signals[mask],
+                start=found.atom[mask],
+                epsilon=KEEP_EPSILON,
+                refine=True,
+                fixed=fixed and {column: values[mask] for column, values in fixed.items()},
+            ).parameters
+
         plain = images.denoised(partial(images.get, "measured"), block, self.prior_noise)
-        centre = found.parameters[mask]
-        if not self.refine:
-            centre = self._project(voxels, block, True, chosen=mask).parameters
-        squares = np.zeros_like(found.deviation)
-        for probe in range(PROBES):
+        centre, answers = found.parameters[mask] if self.refine else parameters(voxels), []
+        for probe in range(uncertainty.PROBES):
             moved = images.denoised(partial(self._probed, probe), block, self.prior_noise) - plain
-            answer = self._project(voxels + moved.reshape(voxels.shape), block, True, chosen=mask)
-            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                share = (answer.parameters - centre) / (PROBE_SIZE * found.deviation[mask])
-            squares[mask] += np.fmin(np.square(share), 9) / PROBES
-        shape = (*images.blocks.shape(block), -1)
-        counts = _neighbourhood_sums(mask.astype(np.float32).reshape(shape))
-        means = _neighbourhood_sums(squares.reshape(shape)) / np.maximum(counts, 1)
-        kept = np.clip(
-            np.sqrt(means).reshape(squares.shape), prior.least_noise_kept(len(shape) - 1), 1
-        )
-        return np.where(mask[:, None], kept, np.float32(1))
+            answers.append(parameters(voxels + moved.reshape(voxels.shape)) - centre)
+        inside = mask.reshape(images.blocks.shape(block))
+        return uncertainty.noise_kept(np.array(answers), found.deviation, inside)
 
     def _probed(self, probe: int, block: int) -> np.ndarray:
-        measured = self.images.get("measured", block)
-        random = np.random.default_rng([probe, block])
-        noise = random.standard_normal(2 * measured.size, np.float32).view(np.complex64)
-        return measured + np.float32(PROBE_SIZE * self.noise / 2**0.5) * noise.reshape(
-            measured.shape
-        )
-
-
-def _correlation(measured: np.ndarray, matched: np.ndarray) -> np.ndarray:
-    """(voxel,) from 0 to 1, safe at any scale of the data."""
-    sizes = maps.signal_sizes(measured).astype(np.float64) * maps.signal_sizes(matched)
-    overlap = np.abs(np.vecdot(matched, measured))
-    return np.minimum(overlap / np.where(sizes > 0, sizes, np.inf), 1).astype(np.float32)
-
-
-def _neighbourhood_sums(values: np.ndarray) -> np.ndarray:
-    """Sums of (*matrix, column) over boxes of about 25 voxels."""
-    reach = 2 if values.ndim == 3 else 1
-    for axis in range(values.ndim - 1):
-        lines = np.moveaxis(values, axis, 0)
-        sums = lines.copy()
-        for shift in range(1, reach + 1):
-            sums[shift:] += lines[:-shift]
-            sums[:-shift] += lines[shift:]
-        values = np.moveaxis(sums, 0, axis)
-    return values
+        return uncertainty.probed(self.images.get("measured", block), self.noise, [probe, block])

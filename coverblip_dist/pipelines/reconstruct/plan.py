@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from math import prod
 from typing import Any, Self
 
@@ -18,19 +17,17 @@ from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.reconstruct.iteration import block_task_bytes
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.sizes import format_size
-from coverblip_dist.solver.rank import Survey
+from coverblip_dist.solver.priors import Prior, named_prior
 from coverblip_dist.solver.settings import SEARCH_OF_METHOD, Settings
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.scan import ScanStore, spans
+from coverblip_dist.stores.scan import ScanStore
 from coverblip_dist.stores.workspace import Workspace
 
 # b, three iterates with their products, and one image in passing.
 HELD_FIELDS = 8
 DURABLE_FIELDS = 4
 MAP_BYTES = 48  # per voxel
-SURVEYED_CHUNKS = 4
-SURVEYED_SAMPLES = 2**16  # per chunk and coil
 
 
 @dataclass(frozen=True)
@@ -38,6 +35,7 @@ class Plan:
     """The operators of a run, and where its images live.
 
     Attributes:
+        has_holes: whether part of k-space is sampled by no frame.
         by_slice: whether each slice is solved whole by one task. Otherwise each iteration is
             spread over the pool.
         held_bytes: the memory for one slice's images; 0 if they live in the result's scratch.
@@ -47,6 +45,8 @@ class Plan:
     blocks: Blocks
     matcher: Matcher
     encoding: Encoding
+    prior: Prior | None
+    has_holes: bool
     by_slice: bool
     held_bytes: int
     task_bytes: int
@@ -60,6 +60,7 @@ class Plan:
         rank: int,
         settings: Settings,
         restricted: bool,
+        has_holes: bool,
         shared: Workspace,
         pool: Pool,
         deblurring: Deblurring | None = None,
@@ -77,7 +78,8 @@ class Plan:
             restricted=restricted,
             memory_bytes=pool.memory_bytes // 2,
         )
-        search_bytes = block_task_bytes(blocks, matcher)
+        prior = _prior(settings, dictionary)
+        search_bytes = block_task_bytes(blocks, matcher, prior)
         field_bytes = 8 * rank * prod(scan.matrix)
 
         # The cache can drop the dictionary to make room for an operator's task, at some cost.
@@ -102,7 +104,8 @@ class Plan:
         slice_bytes = fields * field_bytes + (0 if held_bytes else encoding.piece_bytes)
         scratch_bytes = (min(scan.slices, pool.slots) if by_slice else 1) * slice_bytes
         scratch_bytes += encoding.describe()["kernel_bytes"]
-        return cls(blocks, matcher, encoding, by_slice, held_bytes, task_bytes, scratch_bytes)
+        sizes = held_bytes, task_bytes, scratch_bytes
+        return cls(blocks, matcher, encoding, prior, has_holes, by_slice, *sizes)
 
     @contextmanager
     def preloading(self, pool: Pool) -> Iterator[None]:
@@ -140,24 +143,8 @@ class Plan:
         }
 
 
-def survey_scan(scan: ScanStore, pool: Pool) -> Survey:
-    """A survey of a few frames, spread over the middle slice's train."""
-    chunks = spans(scan.frames, scan.frame_chunk)
-    picks = np.unique(np.linspace(0, len(chunks) - 1, SURVEYED_CHUNKS).round().astype(int))
-    task_bytes = scan.frame_chunk * scan.samples * (24 * scan.coils + 64)
-    sums = pool.map(partial(_survey, scan), [chunks[pick] for pick in picks], task_bytes=task_bytes)
-    return Survey.combined(sums)
-
-
-def _survey(scan: ScanStore, frames: slice) -> Survey:
-    every = -(-(frames.stop - frames.start) * scan.samples // SURVEYED_SAMPLES)
-    kspace = scan.kspace(scan.slices // 2, frames)[::every]
-    shots = scan.shot_of_frame[frames][::every]
-    points = np.empty((len(shots), scan.samples, len(scan.matrix)), np.float32)
-    weights = np.empty((len(shots), scan.samples), np.float32)
-    for chunk in spans(scan.shots, scan.shot_chunk):
-        inside = (chunk.start <= shots) & (shots < chunk.stop)
-        if inside.any():
-            points[inside] = scan.trajectory(chunk)[shots[inside] - chunk.start]
-            weights[inside] = scan.weights(chunk)[shots[inside] - chunk.start]
-    return Survey.of(kspace, points / np.array(scan.matrix, np.float32), weights)
+def _prior(settings: Settings, dictionary: DictionaryStore) -> Prior | None:
+    if not isinstance(settings.prior, str):
+        return settings.prior
+    real = dictionary.phases is None and not any(part["is_complex"] for part in dictionary.shards)
+    return named_prior(settings.prior, real) if settings.has_prior else None

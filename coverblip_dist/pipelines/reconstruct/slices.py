@@ -11,22 +11,24 @@ import numpy as np
 from coverblip_dist.pipelines.match.maps import Example, MapSummary
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.reconstruct.finishing import write_maps
-from coverblip_dist.pipelines.reconstruct.iteration import BlockProblem, Images
+from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
 from coverblip_dist.pipelines.reconstruct.plan import Plan
+from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
 from coverblip_dist.runtime.pool import Pool, progress
-from coverblip_dist.solver.loop import State, solve
+from coverblip_dist.solver.diagnosis.misfit import Residual
+from coverblip_dist.solver.loop import solve
 from coverblip_dist.solver.settings import Settings
+from coverblip_dist.solver.state import State
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore
 from coverblip_dist.stores.workspace import Workspace
 
 
 class Solved(NamedTuple):
-    """One finished slice. `energy` and `weight_sum` are those of its `Measurements`."""
+    """One finished slice."""
 
     state: State
-    energy: float
-    weight_sum: float
+    residual: Residual
     summaries: list[MapSummary]
     timings: dict[str, float]
 
@@ -36,7 +38,7 @@ class Reconstruction:
     """`images` stands for any slice; `check` raises once another run has taken over."""
 
     plan: Plan
-    images: Images
+    images: SliceImages
     settings: Settings
     result: ResultStore
     check: Callable[[], None]
@@ -57,7 +59,7 @@ class Reconstruction:
         shared, name = self.images.shared, f"slice-{index}"
         workspace = Workspace(shared.folder.child(name), in_memory=self.plan.held_bytes > 0)
         done = shared.recall(f"{name}-done")
-        if done is None:
+        if done is None or "residual" not in done:
             images = replace(self.images, workspace=workspace, slice_index=index)
             scan = self.scans[index]
             images = replace(images, scan=scan, encoding=images.encoding.for_scan(scan))
@@ -67,18 +69,18 @@ class Reconstruction:
         workspace.drop()
         return _from_json(done)
 
-    def _solve(self, images: Images, pool: Pool, show: bool) -> Solved:
+    def _solve(self, images: SliceImages, pool: Pool, show: bool) -> Solved:
         label = f"Slice {images.slice_index + 1}" if images.scan.slices > 1 else "Iterations"
         marks = [time.perf_counter()]
         with progress(label if show else None, None) as bar:
 
             def report(state: State) -> None:
-                share = state.objective[-1] / (scan.energy or 1)
+                share = state.misfit / (scan.energy or 1)
                 bar.set_postfix_str(f"unexplained {share:.3%}", refresh=False)
                 bar.update(len(state.objective) - bar.n)
 
             problem = BlockProblem(images, pool, self.check, report, show)
-            scan, state = problem.start()
+            scan, state = problem.start(self.plan.has_holes)
             marks.append(time.perf_counter())
             state = solve(problem, scan, self.settings, state)
             marks.append(time.perf_counter())
@@ -90,10 +92,12 @@ class Reconstruction:
             restricted=images.has_fields,
             memory_bytes=pool.memory_bytes,
         )
-        summaries = write_maps(problem, scan, self.settings, state, tree, self.result)
+        state, summaries = write_maps(problem, scan, self.settings, state, tree, self.result)
+        assert state.current is not None
+        residual = problem.residual(state.current)
         seconds = np.diff([*marks, time.perf_counter()]).tolist()
         timings = dict(zip(("back_projection", "iterations", "maps"), seconds, strict=True))
-        return Solved(state, scan.energy, scan.weight_sum, summaries, timings)
+        return Solved(state, residual, summaries, timings)
 
 
 def convergence(solved: list[Solved]) -> dict[str, Any]:
@@ -115,8 +119,8 @@ def _to_json(solved: Solved) -> dict[str, Any]:
             return (value.view(value.real.dtype) if np.iscomplexobj(value) else value).tolist()
         return [plain(item) for item in value] if isinstance(value, tuple | list) else value
 
-    summaries = plain(solved.summaries)
-    return {**solved._asdict(), "state": solved.state.to_json(), "summaries": summaries}
+    lists = {"summaries": plain(solved.summaries), "residual": plain(solved.residual)}
+    return {**solved._asdict(), "state": solved.state.to_json(), **lists}
 
 
 def _from_json(fields: dict[str, Any]) -> Solved:
@@ -130,4 +134,6 @@ def _from_json(fields: dict[str, Any]) -> Solved:
         MapSummary(voxels, poor, np.array(edge), np.array(unresolved), [example(*e) for e in shown])
         for voxels, poor, edge, unresolved, shown in fields["summaries"]
     ]
-    return Solved(**{**fields, "state": State.from_json(fields["state"]), "summaries": summaries})
+    by_frame, by_shell, *scalars = fields["residual"]
+    residual = Residual(np.array(by_frame), np.array(by_shell), *scalars)
+    return Solved(State.from_json(fields["state"]), residual, summaries, fields["timings"])

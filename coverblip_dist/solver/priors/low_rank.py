@@ -1,52 +1,45 @@
-"""The spatial prior: neighbouring voxels differ in few ways.
+"""The locally low-rank prior: neighbouring voxels differ in few ways.
 
-The image is cut into small tiles. In each, the voxels' differences from the tile's mean are
-shrunk along their principal directions, by e² / (e² + t²) for an energy e. The threshold t
-follows from the largest energy that noise alone would give. An edge or a lesion is a strong
-direction and passes almost unchanged, which a soft threshold would not allow. Several shifted
-tilings are averaged, so that no tile shows.
+The idea is that of Trzasko and Manduca (ISMRM 2011). The image is cut into small tiles. In each,
+the voxels' differences from the tile's mean lose the share (t² / (e² + t²))² along a principal
+direction of energy e. The threshold t follows from the largest energy that noise alone would give.
+An edge or a lesion is a strong direction and passes almost unchanged, which a soft threshold would
+not allow. Several shifted tilings are averaged, so that no tile shows.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from coverblip_dist.kernels.compiled import kernel
 from coverblip_dist.search.scores import read_only
+from coverblip_dist.solver import constants
 
 TILE = 4
-HALO_ROWS = TILE - 1
 # No two tilings share a border along any axis.
 SHIFTS = np.array([[0, 0, 0], [1, 2, 1], [2, 1, 3], [3, 3, 2]])
-# With this, a direction as strong as the strongest in pure noise keeps a third of its size.
-THRESHOLD_SHARE = 1.4
 
 
-def denoise(
-    image: np.ndarray, noise: float, real_atoms: bool, first_row: int, rows: slice
-) -> np.ndarray:
-    """The rows `rows` of the denoised image.
+@dataclass(frozen=True)
+class LocallyLowRank:
+    """With `real_atoms`, a voxel's real and imaginary parts are two samples of one distribution,
+    which halves the directions to be estimated."""
 
-    Args:
-        image: (row, ..., component) complex64: the whole image's rows from `first_row` on, which
-            reach HALO_ROWS beyond `rows` wherever the whole image does.
-        noise: the standard deviation of one complex value.
-        real_atoms: whether the dictionary is real. Then a voxel's real and imaginary parts are
-            two samples of one distribution, which halves the directions to be estimated.
-    """
-    *matrix, components = image.shape
-    values = read_only(image, np.complex64).view(np.float32)
-    values = values.reshape(*matrix, *[1] * (3 - len(matrix)), 2 * components)
-    denoised = np.zeros((rows.stop - rows.start, *values.shape[1:]), np.float32)
-    parts = 2 if real_atoms else 1
-    for shift in SHIFTS:
-        starts = -((shift + np.array([first_row, 0, 0])) % TILE)
-        _add_tiling(values, starts, parts, noise / 2**0.5, rows.start - first_row, denoised)
-    denoised /= len(SHIFTS)
-    return denoised.view(np.complex64).reshape(-1, *matrix[1:], components)
+    real_atoms: bool
+    reach_voxels = TILE - 1
 
-
-def least_noise_kept(axes: int) -> float:
-    """The share of white noise's standard deviation that is left where a tile becomes its mean."""
-    return float(TILE ** (-axes / 2))
+    def denoise(self, image: np.ndarray, noise: float, first_row: int, rows: slice) -> np.ndarray:
+        """See `Prior`."""
+        *matrix, components = image.shape
+        values = read_only(image, np.complex64).view(np.float32)
+        values = values.reshape(*matrix, *[1] * (3 - len(matrix)), 2 * components)
+        denoised = np.zeros((rows.stop - rows.start, *values.shape[1:]), np.float32)
+        parts, level = 1 + self.real_atoms, noise * (constants.LOW_RANK_THRESHOLD / 2) ** 0.5
+        for shift in SHIFTS:
+            starts = -((shift + np.array([first_row, 0, 0])) % TILE)
+            _add_tiling(values, starts, parts, level, rows.start - first_row, denoised)
+        denoised /= len(SHIFTS)
+        return denoised.view(np.complex64).reshape(-1, *matrix[1:], components)
 
 
 @kernel(fastmath={"reassoc", "contract"})
@@ -103,7 +96,7 @@ def _add_tiling(
 
                 noise_edge = (features**0.5 + (parts * (count - 1)) ** 0.5) ** 2
                 shaped, result = tile.reshape(short, long), filtered.reshape(short, long)
-                _shrink(shaped, THRESHOLD_SHARE * noise_edge, squares, result)
+                _shrink(shaped, noise_edge, squares, result)
 
                 place = np.uint32(0)
                 for i in range(low_0 - first_row, high_0 - first_row):
@@ -118,7 +111,7 @@ def _add_tiling(
 
 @kernel(fastmath={"reassoc", "contract"})
 def _shrink(tile: np.ndarray, threshold: float, squares: np.ndarray, result: np.ndarray) -> None:
-    """result = C² (C² + threshold²)⁻¹ tile, with C = tile tileᵀ. `squares` is working space."""
+    """result = (1 - t⁴ (C² + t²)⁻²) tile, with C = tile tileᵀ. `squares` is working space."""
     short, long = tile.shape
     products, square = squares[0], squares[1]
     trace = 0.0
@@ -149,9 +142,15 @@ def _shrink(tile: np.ndarray, threshold: float, squares: np.ndarray, result: np.
                 for j in range(short):
                     square[i, j] -= factor * square[pivot, j]
     for i in range(short):
+        for j in range(i + 1):
+            twice = 0.0
+            for k in range(short):
+                twice += square[i, k] * square[j, k]
+            products[i, j] = products[j, i] = twice
+    for i in range(short):
         for k in range(long):
             result[i, k] = tile[i, k]
         for j in range(short):
-            weight = np.float32(threshold**2 * square[i, j])
+            weight = np.float32(threshold**4 * products[i, j])
             for k in range(long):
                 result[i, k] -= weight * tile[j, k]

@@ -1,0 +1,142 @@
+"""Running the solver's attempts on a pool, and keeping its checkpoints."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from coverblip_dist.pipelines.encode.prediction import Comparison
+from coverblip_dist.pipelines.reconstruct.iteration import SliceImages, block_task_bytes
+from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.solver.diagnosis.misfit import Residual, residual_table
+from coverblip_dist.solver.penalties import Penalties
+from coverblip_dist.solver.state import Attempt, Iterate, Measurements, State, Trial
+from coverblip_dist.solver.sums import Sums
+
+ATTEMPT = "attempt-"
+
+
+class BlockProblem:
+    """The solver's `Problem`: it runs the tasks of `SliceImages` on a pool.
+
+    `check` is called before anything is committed or deleted, and raises if the run lost its
+    right to write. `report` hears of each accepted iteration.
+    """
+
+    def __init__(
+        self,
+        images: SliceImages,
+        pool: Pool,
+        check: Callable[[], None],
+        report: Callable[[State], None],
+        show_progress: bool,
+    ) -> None:
+        self._show_progress = show_progress
+        self.images, self._pool, self._check, self._report = images, pool, check, report
+        self._workspace = images.workspace
+        self._kept: set[str] = set()
+
+    def start(self, has_holes: bool) -> tuple[Measurements, State]:
+        """Read the scan once, or take up what an interrupted run left."""
+        setup = self._workspace.recall("setup")
+        if setup is None or "preconditioned" not in setup:
+            setup = self._set_up()
+            self._workspace.note("setup", setup)
+        self.images = images = replace(self.images, preconditioned=setup["preconditioned"])
+        gain, noise, weight_sum = images.encoding.moments()
+        measurements = Measurements(
+            energy=setup["energy"],
+            weight_sum=weight_sum * images.scan.coils,
+            gain=float(gain.diagonal().real.mean()),
+            noise_gain=float(noise.diagonal().real.mean()),
+            voxels=prod(images.blocks.matrix),
+            rank=len(gain),
+            frames=images.scan.frames,
+            coils=images.scan.coils,
+            has_holes=has_holes,
+        )
+        state = State.from_json(self._workspace.recall("checkpoint"))
+        self._kept = {name for name in self._workspace.folder.names() if name.startswith(ATTEMPT)}
+        self._check()
+        self._keep_only(state)
+        for name in self._kept:
+            self._multiply(name, partial(images.restore_product, name))
+        return measurements, state
+
+    def each_block(self, task: Callable[[int], Any], label: str | None = None) -> list[Any]:
+        blocks, matcher = self.images.blocks, self.images.matcher
+        task_bytes = block_task_bytes(blocks, matcher, self.images.prior)
+        label = label if self._show_progress else None
+        return self._pool.map(task, range(len(blocks)), task_bytes=task_bytes, label=label)
+
+    def attempt(self, trial: Trial) -> Attempt:
+        # A fresh name each time, so that no stray task of an earlier run can write into it.
+        name, images = ATTEMPT + uuid.uuid4().hex[:12], self.images
+        self._kept.add(name)
+        if trial.prior_noise:  # each block then needs rows of its neighbours
+            self.each_block(partial(images.keep_stepped, name, trial))
+        found = self.each_block(partial(images.project, name, trial), "Searching")
+        penalty, evaluations = map(sum, zip(*found, strict=True))
+        self._workspace.drop(f"{name}/passing")
+        sums = self._multiply(name, partial(images.measure, name, trial))
+        return Attempt(name, Sums.total(sums), penalty, evaluations)
+
+    def roughness(self, iterate: Iterate, penalties: Penalties) -> float:
+        task = partial(self.images.roughness_penalty, iterate, penalties)
+        return float(sum(self.each_block(task)))
+
+    def residual(self, iterate: Iterate) -> Residual:
+        """What the iterate leaves of the data."""
+        images, source = self.images, f"{iterate.name}/passing/image"
+        self.each_block(partial(images.keep_image, iterate))
+        summarise = partial(_residual_table, images.scan.matrix)
+        arguments = self._pool, images.slice_index, self._workspace, source, summarise
+        table = np.concatenate(images.encoding.compare(*arguments))
+        self._workspace.drop(source)
+        apart, energy = np.sum(self.each_block(partial(images.out_of_phase, iterate)), axis=0)
+        return Residual.of(table, images.scan.noise_variance, float(apart / (energy or 1)))
+
+    def discard(self, name: str) -> None:
+        self._kept.remove(name)
+        self._workspace.drop(name)
+
+    def checkpoint(self, state: State) -> None:
+        self._check()
+        self._workspace.note("checkpoint", state.to_json())
+        self._keep_only(state)
+        self._report(state)
+
+    def _set_up(self) -> dict[str, Any]:
+        images = self.images
+        energy = images.encoding.back_project(self._pool, images.slice_index, self._workspace, "b")
+        strengths = np.array(self.each_block(images.weigh_coils))
+        preconditioned = bool(np.abs(strengths - 1).max() > 1e-3)
+        if preconditioned:
+            self.each_block(partial(images.keep_inverse_sensitivity, float(strengths[:, 2].max())))
+        self._workspace.drop("sensitivity")
+        return {"energy": float(energy), "preconditioned": preconditioned}
+
+    def _multiply(self, name: str, gather: Callable[[int], Any]) -> list[Any]:
+        images, source = self.images, f"{name}/x"
+        if images.preconditioned:
+            self.each_block(partial(images.keep_image, Iterate(name)))
+            source = f"{name}/passing/image"
+        pieces = f"{name}/passing/pieces"
+        images.encoding.apply(self._pool, images.slice_index, self._workspace, source, pieces)
+        outcomes = self.each_block(gather)
+        self._workspace.drop(f"{name}/passing")
+        return outcomes
+
+    def _keep_only(self, state: State) -> None:
+        for name in self._kept - {it.name for it in (state.current, state.previous) if it}:
+            self.discard(name)
+
+
+def _residual_table(matrix: tuple[int, ...], run: Comparison) -> np.ndarray:
+    radii = np.linalg.norm(run.points * (2 / np.array(matrix, np.float32)), axis=-1)
+    shots = run.shot_of_frame
+    return residual_table(run.measured, run.predicted, radii[shots], run.weights[shots] > 0)

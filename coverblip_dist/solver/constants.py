@@ -1,0 +1,45 @@
+"""The solver's constants. `benchmarks/constants.py` halves and doubles each on drawn phantoms."""
+
+# Steps. One must stay below a limit that is known only afterwards, so aim below the last one.
+STEP_MARGIN = 0.8
+# With the hard projection the limit rises as voxels find their atoms, and the step follows it.
+STEP_GROWTH = 1.5
+
+# Stopping: a step of full length would change the predicted data by less than this share of what
+# one free value per voxel would fit of the noise ...
+TOLERANCE = 0.03
+# ... or, for data without noise, by less than can be seen in a map: 0.1 % of their size.
+UNSEEN_SHARE = 0.001**2
+
+# The relaxed projection needs data that determine the subspace image without the dictionary:
+# this many independent samples for each coefficient.
+LEAST_REDUNDANCY = 1.5
+# Distances from the cone, in sizes of a voxel's noise. Up to the first a voxel is one tissue;
+# from the second on it is a mixture, and keeps all of its signal.
+PURE_DISTANCE, MIXED_DISTANCE = 1.2, 4.8
+
+# The roughness penalty, beside the data's weight of 1 at the highest frequency. More blurs
+# lesions; less lets mixed voxels ring.
+ROUGHNESS_WEIGHT = 0.5
+# Differences between neighbours beyond this many sizes of the noise count as edges.
+ROUGHNESS_KNEE = 1.5
+
+# The locally low-rank prior's threshold, over the largest energy that noise alone would give.
+LOW_RANK_THRESHOLD = 1.85
+
+# A long step carries a lone wrong voxel this share of the way to its true signal.
+LONG_STEP_SHARE = 0.9
+# Long steps do not suit a scan whose first is more times over the paper's limit.
+MOST_OVERSHOOT = 4.0
+# The short steps after it must undo the stiffest errors, whose limit lies below the one measured.
+DAMPING_MARGIN = 0.5
+MOST_SHORT_STEPS = 5
+# Long steps end once one gains less than this many times what fitting noise would.
+LEAST_LONG_STEP_GAIN = 3.0
+
+# Up to the first rank an exact search costs little more than a loose one. Up to the second it
+# is worth making once; beyond, it can cost as much as brute force.
+EXACT_RANK, EXACT_END_RANK = 16, 64
+LOOSE_EPSILON, TIGHT_EPSILON = 0.8, 0.2
+# A voxel within this many sizes of the noise gets a search of this many steps at most.
+BACKGROUND_SIZE, BACKGROUND_EFFORT = 1.5, 32

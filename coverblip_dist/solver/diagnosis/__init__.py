@@ -1,0 +1,1 @@
+"""Whether a result can be trusted: what the scan samples, and what the model leaves of it."""
