@@ -13,7 +13,7 @@ import finufft
 import numpy as np
 
 from benchmarks import harness
-from coverblip_dist.encoding.nufft.gridding import Grid, Gridding, Points
+from coverblip_dist.encoding.nufft.gridding import FineGrid, Gridding, Points
 from coverblip_dist.stores.scan import ScanStore
 
 RANKS = {"spiral": 8, "volume-64": 5}
@@ -49,7 +49,7 @@ def contenders(scan: ScanStore, rank: int) -> Iterator[tuple[str, Work]]:
     located = Points(gridding, points, scan.shot_of_frame)
 
     def ours() -> np.ndarray:
-        grid = Grid(gridding, rank)
+        grid = FineGrid(gridding, rank)
         grid.add(located, kspace, factors)
         return np.moveaxis(grid.images(), -1, 0)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from coverblip_dist.encoding.fourier import grid_index
-from coverblip_dist.encoding.nufft.gridding import MOST_CHANNELS, Grid, Gridding, Points
+from coverblip_dist.encoding.nufft.gridding import MOST_CHANNELS, FineGrid, Gridding, Points
 
 # The images reach a little beyond the field of view and beyond the samples, because cutting
 # k-space blurs the object's edge outwards.
@@ -164,7 +164,7 @@ class CentreModel:
         located = self._points if points is None else self._located(self._gridding, points)
         values = np.zeros((images.shape[-1], *located.shape), np.complex64)
         for coil, row in enumerate(values):
-            grid = Grid(self._gridding, self.basis.shape[1])
+            grid = FineGrid(self._gridding, self.basis.shape[1])
             grid.fill(images[..., coil], np.ones(self.small, np.float32))
             grid.sample(located, row, self.basis)
         return values
@@ -181,7 +181,7 @@ class CentreModel:
         return Points(gridding, WIDER * points, np.arange(len(points)), span=self.small)
 
     def _adjoint(self, values: np.ndarray) -> np.ndarray:
-        grid = Grid(self._gridding, self.basis.shape[1])
+        grid = FineGrid(self._gridding, self.basis.shape[1])
         grid.add(self._points, values, self.basis.conj())
         return grid.images()
 
@@ -204,7 +204,7 @@ class CentreModel:
         pairs = np.transpose(np.triu_indices(rank))
         for part in np.array_split(pairs, -(-len(pairs) // MOST_CHANNELS)):
             rows, columns = part.T
-            grid = Grid(gridding, len(part))
+            grid = FineGrid(gridding, len(part))
             grid.add(located, self._weights, self.basis[:, rows].conj() * self.basis[:, columns])
             spread = np.fft.ifftshift(grid.images(), self._axes)
             spread *= math.sqrt(math.prod(padded)) / math.prod(self.small)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coverblip_dist.encoding.fourier import grid_index
-from coverblip_dist.encoding.nufft.gridding import Grid, Gridding, Points
+from coverblip_dist.encoding.nufft.gridding import FineGrid, Gridding, Points
 from coverblip_dist.encoding.terms.off_resonance import Precession
 from coverblip_dist.kernels.compiled import kernel
 
@@ -47,7 +47,7 @@ class Sampling:
         """A field, as one coil's (frame, sample) k-space."""
         kspace = np.zeros(self._points.shape, np.complex64)
         for group in self._groups:
-            grid = Grid(self._gridding, group.stop - group.start)
+            grid = FineGrid(self._gridding, group.stop - group.start)
             grid.fill(field[..., group], coil_map)
             grid.sample(self._points, kspace, self._basis[:, group])
             del grid
@@ -56,7 +56,7 @@ class Sampling:
     def add_adjoint(self, kspace: np.ndarray, coil_map: np.ndarray, field: np.ndarray) -> None:
         """Add Aᴴ of one coil's (frame, sample) k-space to `field`."""
         for group in self._groups:
-            grid = Grid(self._gridding, group.stop - group.start)
+            grid = FineGrid(self._gridding, group.stop - group.start)
             grid.add(self._points, kspace, self._basis[:, group].conj())
             _add_combined(field[..., group], grid.images(), coil_map)
             del grid

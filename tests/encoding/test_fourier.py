@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from coverblip_dist.encoding.fourier import is_cartesian
 from coverblip_dist.encoding.nufft import gridding
-from coverblip_dist.encoding.nufft.gridding import Grid, Gridding, Points
+from coverblip_dist.encoding.nufft.gridding import FineGrid, Gridding, Points
 from coverblip_dist.encoding.terms.fourier import Fourier
 from tests.support.fourier_sums import difference, fourier_matrix, noise
 
@@ -51,13 +51,13 @@ def test_gridding_is_the_same_transform_for_each_channel(matrix, channels, densi
         Points(plan, points, shot_of_frame),
     )
 
-    grid = Grid(plan, channels)
+    grid = FineGrid(plan, channels)
     grid.add(located, kspace, factors.conj())
     adjoint = grid.images()
     expected = np.einsum("fsv,fs,fc->vc", rows.conj(), kspace, factors.conj())
     assert difference(adjoint.reshape(-1, channels), expected) < 3e-4
 
-    grid, forward = Grid(plan, channels), np.zeros_like(kspace)
+    grid, forward = FineGrid(plan, channels), np.zeros_like(kspace)
     grid.fill(images, coil_map)
     grid.sample(located, forward, factors)
     seen = images * coil_map[..., None]
@@ -77,7 +77,7 @@ def test_gridding_stays_accurate_on_a_long_axis_and_in_pieces(monkeypatch):
     random, matrix = np.random.default_rng(0), (2047, 9)
     points = (random.uniform(-0.5, 0.5, (1, 200, 2)) * matrix).astype(np.float32)
     plan, kspace = Gridding(matrix, 200), noise(random, 1, 200)
-    grid = Grid(plan, 1)
+    grid = FineGrid(plan, 1)
     grid.add(Points(plan, points, np.zeros(1, int)), kspace, np.ones((1, 1)))
     expected = kspace[0] @ fourier_matrix(matrix, points[0]).conj()
     assert difference(grid.images().ravel(), expected) < 2e-4
@@ -87,9 +87,9 @@ def test_shapes_are_checked_before_compiled_code_sees_them():
     plan = Gridding((6, 7), 10)
     points = Points(plan, np.zeros((1, 10, 2)), np.zeros(2, int))
     with pytest.raises(ValueError, match="k-space"):
-        Grid(plan, 3).add(points, np.ones((2, 11)), np.ones((2, 3)))
+        FineGrid(plan, 3).add(points, np.ones((2, 11)), np.ones((2, 3)))
     with pytest.raises(ValueError, match="factors"):
-        Grid(plan, 3).add(points, np.ones((2, 10)), np.ones((2, 4)))
+        FineGrid(plan, 3).add(points, np.ones((2, 10)), np.ones((2, 4)))
     with pytest.raises(ValueError, match="points"):
         Points(plan, np.zeros((1, 10, 3)), np.zeros(2, int))
 

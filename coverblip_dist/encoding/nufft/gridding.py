@@ -37,7 +37,7 @@ class Gridding:
         self._beta = math.pi * math.sqrt((self._width * (1 - 0.5 / factor)) ** 2 - 0.8)
 
     def grid_bytes(self, channels: int) -> int:
-        """The memory of a `Grid`, with what its transforms hold in passing."""
+        """The memory of a `FineGrid`, with what its transforms hold in passing."""
         plane = math.prod(self._cells[1:]) if len(self._cells) == 3 else 0
         cells = math.prod(self._cells[:-1]) * self._line_cells
         return 8 * channels * (cells + 3 * plane) + 4 * PIECE_BYTES
@@ -116,7 +116,7 @@ class Points:
             kspace[own] += factors[own] @ values.T
 
 
-class Grid:
+class FineGrid:
     """Fine k-space of some channels. Either `add` to it and ask for `images`, or the reverse."""
 
     def __init__(self, gridding: Gridding, channels: int) -> None:

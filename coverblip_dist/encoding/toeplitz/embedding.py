@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 
-from coverblip_dist.encoding.nufft.gridding import Grid, Gridding, Points
+from coverblip_dist.encoding.nufft.gridding import FineGrid, Gridding, Points
 from coverblip_dist.encoding.toeplitz import convolution
 from coverblip_dist.encoding.toeplitz.butterflies import RADICES
 from coverblip_dist.encoding.toeplitz.convolution import Axis
@@ -101,7 +101,7 @@ class Toeplitz:
         gridding: for `padded`. shots: runs of them, with their points and real weights.
         """
         factors = np.stack([self._pair_factors(pair, shot_of_frame) for pair in pairs], axis=1)
-        grid = Grid(gridding, len(pairs))
+        grid = FineGrid(gridding, len(pairs))
         for run, points, weights in shots:
             located = Points(gridding, points, np.arange(len(points)), span=self.matrix)
             grid.add(located, weights, factors[run])
