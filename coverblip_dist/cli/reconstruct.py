@@ -6,7 +6,7 @@ import click
 
 from coverblip_dist.cli.import_scan import import_options
 from coverblip_dist.cli.options.declared import flags_of
-from coverblip_dist.cli.options.fields import field_options
+from coverblip_dist.cli.options.fields import field_options, tissues_option
 from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.pipelines.dictionary.options import PulseOptions
@@ -21,6 +21,7 @@ from coverblip_dist.solver.settings import SolverOptions
 @flags_of(SolverOptions, CorrectionOptions)
 @flags_of(PulseOptions)
 @field_options
+@tissues_option
 @click.option("--dry-run", is_flag=True, help="Print the plan for memory and tasks, and stop.")
 @cluster_options
 @overwrite_option

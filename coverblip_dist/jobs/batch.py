@@ -42,7 +42,7 @@ SMALL_SCAN_BYTES = 256 * MIB
 ROUNDS = 4  # scans that wait for each slot, so that few slots idle at the end
 MOST_WAITING = 200  # each holds a file open
 OPTIONS = (
-    *("b1_map", "b0_map", "b1_nominal", "ideal_pulses"),
+    *("b1_map", "b0_map", "b1_nominal", "tissues", "ideal_pulses"),
     *(
         item.name
         for group in (SolverOptions, CorrectionOptions, ScanOptions, Preparation)

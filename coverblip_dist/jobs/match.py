@@ -16,13 +16,14 @@ from coverblip_dist.jobs.dictionary import dictionary_identity, open_or_build_di
 from coverblip_dist.jobs.fields import Fields, fields_recipe, load_fields, source_identity
 from coverblip_dist.jobs.result import Result
 from coverblip_dist.pipelines.match import stages as matching
-from coverblip_dist.pipelines.match.maps import lay_out, telling_fit
+from coverblip_dist.pipelines.match.maps import lay_out
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.search.atom_set import METHODS
 from coverblip_dist.sizes import format_size
+from coverblip_dist.solver.mask import telling_fit
 from coverblip_dist.solver.settings import PD_KINDS, check_choice, check_count, check_epsilon
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.dictionary import DictionaryStore
@@ -169,23 +170,21 @@ def _match(
     kind = matching.hand_out(
         images, basis if compress else None, rank, blocks, workspace, pool.memory_bytes
     )
-    ranges = {name: atoms.parameter_ranges[name] for name in atoms.parameter_names}
     equations = rank - 1 if kind["real"] else 2 * rank - (1 if real_pd else 2)
-    with_deviation = equations > sum(low < high for low, high in ranges.values())
+    with_deviation = equations > sum(low < high for low, high in atoms.parameter_ranges.values())
     least_fit = telling_fit(1 + equations / 2)
     doubts = lay_out(result, images.slices, blocks, atoms, rank, tissues, with_deviation)
     attributes = matching.Matching(
         matcher=matcher,
         result=result,
         workspace=workspace,
-        ranges=ranges,
         rank=rank,
         epsilon=settings["epsilon"],
         refine=settings["refine"],
         equations=equations,
         with_deviation=with_deviation,
         least_fit=max(least_fit, matching.MAGNITUDE_FIT) if kind["magnitude"] else least_fit,
-    ).run(pool, basis)
+    ).run(pool)
 
     warnings = [*images.notes, *fields.warnings, *doubts, *attributes["warnings"]]
     warnings += atoms.attributes.get("sequence_warnings", ())
@@ -201,7 +200,6 @@ def _match(
         "warnings": warnings,
         "notes": [],
         "geometry": images.geometry.to_json(),
-        "parameter_ranges": ranges,
         "settings": {**settings, "rank": rank, "images": form},
         "projections": 1,
     }

@@ -13,6 +13,7 @@ import numpy as np
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import source_files
+from coverblip_dist.formats.raw.options import SIDE_FILES
 from coverblip_dist.inputs import Sizes
 from coverblip_dist.jobs.deblurring import OffResonanceCorrection
 from coverblip_dist.jobs.dictionary import (
@@ -26,7 +27,7 @@ from coverblip_dist.jobs.result import Result
 from coverblip_dist.pipelines.correct.correction import Corrected, correct
 from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.pipelines.dictionary.opening import implied_sequence
-from coverblip_dist.pipelines.match.maps import lay_out, result_attributes
+from coverblip_dist.pipelines.match import maps
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
 from coverblip_dist.pipelines.reconstruct.plan import Plan
 from coverblip_dist.pipelines.reconstruct.slices import Reconstruction, Solved, convergence
@@ -44,6 +45,7 @@ from coverblip_dist.solver.rank import suitable_rank
 from coverblip_dist.solver.settings import Settings, SolverOptions
 from coverblip_dist.solver.state import State
 from coverblip_dist.stores.dictionary import DictionaryStore
+from coverblip_dist.stores.digests import digest_file
 from coverblip_dist.stores.folder import Folder, Location
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore
@@ -74,6 +76,7 @@ def reconstruct(
     b1_map: Any = None,
     b0_map: Any = None,
     b1_nominal: float | None = None,
+    tissues: Location | None = None,
     ideal_pulses: bool = False,
     delay_us: Sizes | None = None,
     motion: str | None = None,
@@ -103,6 +106,8 @@ def reconstruct(
         b1_map: a file or an array that fixes `b1` in each voxel.
         b0_map: likewise for `b0_hz`, in Hz. It also deblurs, where the samples' times are known.
         b1_nominal: the B1 map's value at the nominal flip angle.
+        tissues: a table of `name`, the dictionary's parameters and optionally `pd`. Each row
+            adds a map `fraction_NAME`.
         ideal_pulses: as for `dictionary`, where that is a Pulseq file.
         delay_us: how late each axis's gradient is; 0; or "auto", the default, for radial scans.
         motion: "rigid" estimates and corrects the object's poses; "none" only warns of them.
@@ -131,6 +136,7 @@ class Request:
     correction: CorrectionOptions
     import_options: dict[str, Any]
     ideal_pulses: bool = False
+    tissues: Location | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.scan, str | os.PathLike) and os.fspath(self.scan).endswith(
@@ -144,11 +150,11 @@ class Request:
         """From the keywords of `reconstruct` that define a result."""
         chosen = SolverOptions(**{n: options.pop(n) for n in SOLVER_OPTIONS if n in options})
         measured = {name: options.pop(name, None) for name in FIELD_OPTIONS}
-        ideal_pulses = options.pop("ideal_pulses", False)
+        others = options.pop("ideal_pulses", False), options.pop("tissues", None)
         options.setdefault("implied_sequence", implied_sequence(dictionary))
         correction = CorrectionOptions(**{n: options.pop(n, None) for n in ("delay_us", "motion")})
         settings = chosen.checked(), chosen.rank
-        return cls(scan, dictionary, *settings, measured, correction, options, ideal_pulses)
+        return cls(scan, dictionary, *settings, measured, correction, options, *others)
 
     @contextmanager
     def writing(self, target: Location, overwrite: bool) -> Iterator[Writer[ResultStore]]:
@@ -160,9 +166,10 @@ class Request:
             "rank": self.rank and int(self.rank),
             **asdict(self.correction),
             **fields_recipe(**self.measured),
+            "tissues": self.tissues and digest_file(self.tissues),
         }
-        sources = [self.scan, self.dictionary, *self.measured.values()]
-        sources += self.import_options.values()
+        sources = [self.scan, self.dictionary, self.tissues, *self.measured.values()]
+        sources += [self.import_options.get(name) for name in SIDE_FILES]
         named = [source for source in sources if isinstance(source, str | os.PathLike)]
         files = [file for source in named if ":" in str(source) for file in _files(source)]
         with writing(ResultStore, target, recipe, overwrite, [*named, *files]) as writer:
@@ -196,7 +203,7 @@ class Request:
             shared,
         )
         with plan.preloading(pool):
-            lay_out(result, scan.slices, plan.blocks, atoms, rank, None)
+            doubts = maps.lay_out(result, scan.slices, plan.blocks, atoms, rank, self.tissues)
             fields.put(shared, plan.blocks)
             plan.encoding.prepare(pool)
             timings = {"set_up": time.perf_counter() - started}
@@ -204,13 +211,10 @@ class Request:
             work = Reconstruction(plan, images, self.settings, result, writer.check_owner, scans)
             solved = work.run(pool)
 
-        ranges = {name: atoms.parameter_ranges[name] for name in atoms.parameter_names}
-        summaries = [summary for part in solved for summary in part.summaries]
-        shown = result_attributes(summaries, atoms.basis(rank), ranges)
         warnings = [*prepared.corrected.warnings, *fields.warnings]
         truncated_share = max(0.0, 1 - float(atoms.energy[:rank].sum()))
         warnings += _warnings(solved, self.settings, truncated_share, bool(fields.deblurring))
-        warnings += [*scan.attributes.get("warnings", ()), *shown["warnings"]]
+        warnings += [*scan.attributes.get("warnings", ()), *maps.finish(result, pool), *doubts]
         warnings += atoms.attributes.get("sequence_warnings", ())
         for stage in solved[0].timings:
             timings[stage] = sum(part.timings[stage] for part in solved)
@@ -218,12 +222,10 @@ class Request:
         writer.finish(
             **convergence(solved),
             **misfit_attributes([part.residual for part in solved]),
-            examples=shown["examples"],
             warnings=warnings,
             notes=scan.notes + prepared.corrected.notes,
             corrections=prepared.corrections,
             geometry=scan.geometry.to_json(),
-            parameter_ranges=ranges,
             settings={**self.settings.to_json(), "rank": rank, "conjugate": conjugate},
             timings={**timings, "total": time.perf_counter() - started},
         )

@@ -71,7 +71,7 @@ def misfit_cards(facts: Mapping[str, Any]) -> list[Card]:
         chart = misfit_chart(np.arange(len(by_frame)), by_frame, "Frame")
         cards.append(Card("Over frames", FRAMES, chart))
     if by_radius := facts.get("misfit_by_radius"):
-        across = "Radius (cycles per field of view)"
+        across = "Radius (1 is the edge of the matrix)"
         chart = misfit_chart(by_radius["radius"], by_radius["misfit"], across)
         cards.append(Card("Over k-space", RADII, chart))
     if objective := [v for v in facts["objective"] if v is not None and np.isfinite(v)]:
@@ -101,10 +101,11 @@ def _pose_cards(motion: Mapping[str, Any], frames: int, advice: str) -> list[Car
     )
     about = {f"about axis {axis}": turn for axis, turn in enumerate(turns, 3 - len(turns))}
     along = {f"along axis {axis}": shift for axis, shift in enumerate(shifts)}
+    which = f" of slice {motion['slice']}, which moved most" if "slice" in motion else ""
     return [
-        Card("Motion: rotation", advice, steps_chart(edges, about, "Degrees")),
+        Card(f"Rotation{which}", advice, steps_chart(edges, about, "Degrees")),
         Card(
-            "Motion: shift",
+            f"Shift{which}",
             "The maps show the object in the first frame's pose.",
             steps_chart(edges, along, unit),
         ),

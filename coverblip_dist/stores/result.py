@@ -23,6 +23,7 @@ class ResultStore(Store):
     `lay_out` sets the attributes slices, matrix, block_rows, parameters and maps. The job adds:
 
     geometry: `Geometry.to_json()`.
+    tissues: the names that have a map of fractions, if any.
     parameter_ranges: {name: [lowest, highest]} of the dictionary.
     settings: {name: JSON value}; timings: {stage: seconds}; warnings: a list of sentences.
     notes: the sentences of the scan store, on how the raw file was read.

@@ -14,6 +14,7 @@ import numpy as np
 from coverblip_dist.formats.maps.images import Images, reading_bytes
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.match import maps
+from coverblip_dist.pipelines.match.maps import Place
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.match.travel import project_blocks
 from coverblip_dist.runtime.pool import Pool, progress
@@ -21,11 +22,11 @@ from coverblip_dist.search.projection import Projection
 from coverblip_dist.search.refinement.deviation import residual_noise
 from coverblip_dist.search.shards import Query
 from coverblip_dist.sizes import GIB
+from coverblip_dist.solver import mask as masking
 from coverblip_dist.stores.fields import fixed_values
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.workspace import Workspace
 
-Place = tuple[int, int]  # slice and block
 KEPT = ("atom", "signal", "pd", "parameters", "fit")
 # Noise in magnitude images has a positive mean, so it correlates well with any flat atom.
 MAGNITUDE_FIT = 0.98
@@ -68,7 +69,6 @@ class Matching:
     matcher: Matcher
     result: ResultStore
     workspace: Workspace
-    ranges: maps.Ranges
     rank: int
     epsilon: float
     refine: bool
@@ -76,8 +76,8 @@ class Matching:
     with_deviation: bool
     least_fit: float
 
-    def run(self, pool: Pool, basis: np.ndarray | None) -> dict[str, Any]:
-        """Write every map; return the result's distance_evaluations, warnings and examples."""
+    def run(self, pool: Pool) -> dict[str, Any]:
+        """Write every map; return the result's distance_evaluations and warnings."""
         places = [(s, b) for s, b in np.ndindex(self.result.slices, len(self.result.blocks))]
         voxels = prod(self.result.blocks.shape(0))
         project_blocks(
@@ -95,19 +95,19 @@ class Matching:
             resumable=True,
         )
         tally = np.sum([self._found(place).get("tally") for place in places], axis=0)
-        (evaluations, invalid), level = map(int, tally[:2]), maps.foreground_level([tally[2:]])
-        summaries = pool.map(
+        (evaluations, invalid), level = map(int, tally[:2]), masking.foreground_level([tally[2:]])
+        pool.map(
             partial(self._write, level),
             places,
             label="Writing maps",
             task_bytes=voxels * (24 * self.rank + 200),
         )
-        attributes = maps.result_attributes(summaries, basis, self.ranges)
+        warnings = maps.finish(self.result, pool, self.least_fit)
         if invalid:
-            attributes["warnings"].append(
+            warnings.append(
                 f"{invalid} voxel(s) of the images hold NaN or infinity, and have no estimate."
             )
-        return {**attributes, "distance_evaluations": evaluations}
+        return {"warnings": warnings, "distance_evaluations": evaluations}
 
     def _ask(self, number: int) -> Query:
         place = divmod(number, len(self.result.blocks))
@@ -121,24 +121,24 @@ class Matching:
         for name in self._kept_names():
             kept.put(name, getattr(found, name), durable=True)
         invalid = (~np.isfinite(self._voxels(place)).all(axis=1)).sum()
-        histogram = maps.level_histogram(maps.signal_sizes(found.signal))
+        histogram = masking.level_histogram(masking.signal_sizes(found.signal))
         tally = np.concatenate([[found.evaluations, invalid], histogram])
         kept.put("tally", tally, durable=True)  # marks it done
 
-    def _write(self, level: float, place: Place) -> maps.MapSummary:
+    def _write(self, level: float, place: Place) -> None:
         kept, voxels = self._found(place), self._voxels(place)
         found = Projection(**{name: kept.get(name) for name in self._kept_names()})  # type: ignore[arg-type]
         fixed = self._fixed(place)
-        mask = maps.foreground(maps.signal_sizes(found.signal), found.fit, level, self.least_fit)
+        mask = masking.candidates(
+            masking.signal_sizes(found.signal), found.fit, level, self.least_fit
+        )
         if found.deviation is not None:
-            residuals = np.where(found.atom < 0, 0, maps.signal_sizes(voxels - found.signal))
+            residuals = np.where(found.atom < 0, 0, masking.signal_sizes(voxels - found.signal))
             freedom = self.equations - (found.deviation > 0).sum(axis=1)
             noise = residual_noise(residuals, freedom, mask)
             with np.errstate(invalid="ignore"):
                 found = found._replace(deviation=found.deviation * noise[:, None])
-        maps.write_block(self.result, place, found, self.ranges, mask, voxels, voxels)
-        blocks = self.result.blocks
-        return maps.summarise_block(found, voxels, mask, self.ranges, blocks, *place, fixed)
+        maps.write_block(self.result, place, found, mask, voxels, voxels, fixed)
 
     def _fixed(self, place: Place) -> dict[int, np.ndarray] | None:
         return fixed_values(self.workspace, *place) if self.matcher.restricted else None

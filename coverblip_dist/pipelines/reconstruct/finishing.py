@@ -12,6 +12,7 @@ from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
 from coverblip_dist.search.projection import Projection
 from coverblip_dist.solver import steps
 from coverblip_dist.solver.diagnosis import uncertainty
+from coverblip_dist.solver.mask import foreground_level, level_histogram, signal_sizes
 from coverblip_dist.solver.settings import Settings
 from coverblip_dist.solver.state import Iterate, Measurements, State, Trial
 from coverblip_dist.stores.result import ResultStore
@@ -29,7 +30,7 @@ def write_maps(
     state: State,
     matcher: Matcher,
     result: ResultStore,
-) -> tuple[State, list[maps.MapSummary]]:
+) -> State:
     """Write one slice of `result`, and count its search in the state.
 
     `matcher` searches by tree, whatever the method was.
@@ -51,14 +52,14 @@ def write_maps(
         noise=noise,
         prior_noise=steps.prior_noise(scan, state, 1 / response) if with_prior else 0.0,
     )
-    level = maps.foreground_level(problem.each_block(finish.survey))
+    level = foreground_level(problem.each_block(finish.survey))
     if len(state.objective) > 1:  # before that, the misfit is aliasing rather than noise
         level = max(level, FOREGROUND_NOISES * noise)
     written = problem.each_block(partial(finish.write, level), "Writing maps")
     if finish.last:
-        evaluations = state.evaluations + sum(count for _, count in written)
+        evaluations = state.evaluations + sum(written)
         state = replace(state, projections=state.projections + 1, evaluations=evaluations)
-    return state, [summary for summary, _ in written]
+    return state
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,13 @@ class _Finish:
         self.images.workspace.put(f"measured/{block}", self.images.stepped(full_step, block))
         if self.last:
             self.images.keep_stepped(self.iterate.name, self.last, block)
-        return maps.level_histogram(maps.signal_sizes(self._iterate(block)))
+        return level_histogram(signal_sizes(self._iterate(block)))
 
-    def write(self, level: float, block: int) -> tuple[maps.MapSummary, int]:
+    def write(self, level: float, block: int) -> int:
+        """Returns the distances that its search computed."""
         images, voxels = self.images, self._iterate(block)
         measured = images.get("measured", block).reshape(voxels.shape)
-        mask, epsilon, effort = maps.signal_sizes(voxels) > level, KEEP_EPSILON, None
+        mask, epsilon, effort = signal_sizes(voxels) > level, KEEP_EPSILON, None
         if self.last:
             read = partial(images.get, f"{self.iterate.name}/passing/z")
             voxels = images.denoised(read, block, self.last.prior_noise).reshape(voxels.shape)
@@ -109,11 +111,9 @@ class _Finish:
         if images.preconditioned:  # what no coil sees has no estimate
             found.atom[images.get("inverse-sensitivity", block).ravel() == 0] = -1
             found.parameters[found.atom < 0] = np.nan
-        store, place = self.matcher.store, (images.slice_index, block)
-        ranges = {name: store.parameter_ranges[name] for name in store.parameter_names}
-        maps.write_block(self.result, place, found, ranges, mask, voxels, measured)
-        shown = found, measured, mask, ranges, images.blocks, *place, images.fixed(block)
-        return maps.summarise_block(*shown), int(found.evaluations)
+        place = images.slice_index, block
+        maps.write_block(self.result, place, found, mask, voxels, measured, images.fixed(block))
+        return int(found.evaluations)
 
     def _iterate(self, block: int) -> np.ndarray:
         image = self.images.get(f"{self.iterate.name}/x", block)

@@ -20,10 +20,10 @@ import numpy as np
 
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.encode.encoding import Encoding
-from coverblip_dist.pipelines.match.maps import signal_sizes
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.solver import constants
 from coverblip_dist.solver.diagnosis.misfit import out_of_phase_energies
+from coverblip_dist.solver.mask import signal_sizes
 from coverblip_dist.solver.penalties import Penalties, relax, roughness
 from coverblip_dist.solver.priors import Prior
 from coverblip_dist.solver.state import Iterate, Trial

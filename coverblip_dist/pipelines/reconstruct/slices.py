@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coverblip_dist.pipelines.match.maps import Example, MapSummary
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.reconstruct.finishing import write_maps
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
@@ -29,7 +28,6 @@ class Solved(NamedTuple):
 
     state: State
     residual: Residual
-    summaries: list[MapSummary]
     timings: dict[str, float]
 
 
@@ -92,12 +90,12 @@ class Reconstruction:
             restricted=images.has_fields,
             memory_bytes=pool.memory_bytes,
         )
-        state, summaries = write_maps(problem, scan, self.settings, state, tree, self.result)
+        state = write_maps(problem, scan, self.settings, state, tree, self.result)
         assert state.current is not None
         residual = problem.residual(state.current)
         seconds = np.diff([*marks, time.perf_counter()]).tolist()
         timings = dict(zip(("back_projection", "iterations", "maps"), seconds, strict=True))
-        return Solved(state, residual, summaries, timings)
+        return Solved(state, residual, timings)
 
 
 def convergence(solved: list[Solved]) -> dict[str, Any]:
@@ -114,26 +112,11 @@ def convergence(solved: list[Solved]) -> dict[str, Any]:
 
 
 def _to_json(solved: Solved) -> dict[str, Any]:
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return (value.view(value.real.dtype) if np.iscomplexobj(value) else value).tolist()
-        return [plain(item) for item in value] if isinstance(value, tuple | list) else value
-
-    lists = {"summaries": plain(solved.summaries), "residual": plain(solved.residual)}
-    return {**solved._asdict(), "state": solved.state.to_json(), **lists}
+    residual = [np.asarray(part).tolist() for part in solved.residual]
+    return {**solved._asdict(), "state": solved.state.to_json(), "residual": residual}
 
 
 def _from_json(fields: dict[str, Any]) -> Solved:
-    def example(index: int, voxel: list[int], *vectors: list[float]) -> Example:
-        measured, matched, parameters = map(np.array, vectors)
-        return Example(
-            index, tuple(voxel), measured.view(complex), matched.view(complex), parameters
-        )
-
-    summaries = [
-        MapSummary(voxels, poor, np.array(edge), np.array(unresolved), [example(*e) for e in shown])
-        for voxels, poor, edge, unresolved, shown in fields["summaries"]
-    ]
     by_frame, by_shell, *scalars = fields["residual"]
     residual = Residual(np.array(by_frame), np.array(by_shell), *scalars)
-    return Solved(State.from_json(fields["state"]), residual, summaries, fields["timings"])
+    return Solved(State.from_json(fields["state"]), residual, fields["timings"])
