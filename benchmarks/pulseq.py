@@ -29,8 +29,9 @@ def from_two_files(scan: str, name: str) -> list[object]:
     folder, target = DATA / f"pulseq-{scan}", output("pulseq") / "result.zarr"
     raw, sequence, truth = folder / "raw.h5", folder / name, np.load(folder / "truth.npz")
     whole = cpu_seconds("reconstruct", raw, sequence, target, "--ideal-pulses")
+    scored = truth["scored"]
     errors = [
-        100 * abs(np.asarray(Result(target)[key]) / truth[key] - 1)[truth["scored"]].mean()
+        100 * abs(np.asarray(Result(target)[key])[scored] / truth[key][scored] - 1).mean()
         for key in TISSUES
     ]
     shaped = cpu_seconds("dictionary", sequence, target.with_name("atoms.zarr"), "--scan", raw)
