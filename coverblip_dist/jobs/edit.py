@@ -69,8 +69,10 @@ def edit(
         sources: Sequence[Source] = []
         if add is not None:
             # A Pulseq file is played as it was for the atoms that are there.
-            is_ideal = not store.attributes.get("model", {}).keys() & {"excitation", "shapes"}
-            is_ideal = is_ideal and implied_sequence(add) is not None
+            shaped = {"pulse_spread_ms", "excitation", "shapes"} & store.attributes.get(
+                "model", {}
+            ).keys()
+            is_ideal = not shaped and implied_sequence(add) is not None
             options = DictionaryOptions(parameters=parameters, select=select, ideal_pulses=is_ideal)
             heartbeats_ms = store.attributes.get("heartbeats_ms")
             atoms = stack.enter_context(open_atoms(add, options, heartbeats_ms))

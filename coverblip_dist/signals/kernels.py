@@ -5,6 +5,7 @@ phase is extra precession. With F+ = -i·plus and F- = +i·minus, that turn has 
 
 Arguments that both kernels take:
     steps    `sequence.STEP` records
+    spread_ms  the sequence's `pulse_spread_ms`
     profile  the values of a `SliceTable`
     rates    (tile, 5, WIDTH) float32, and fields (tile, 2, WIDTH) float64
     effects  (tile, position or 1, 2 * module, WIDTH) float32, from `preparation_effects`
@@ -62,6 +63,18 @@ def _prepared(step: Any, rates: Any, effects: Any) -> Any:
 
 
 @inlined
+def _turn(step: Any, table: Any, field: Any, spared: Any) -> Any:
+    """A pulse's cosine for the transverse part, its sine, and its cosine for z.
+
+    The two cosines differ by the first order of the relaxation during the pulse. For balanced
+    SSFP, Bieri and Scheffler describe the effect (Magn Reson Med 2009).
+    """
+    cos, sin = phasor(field, B1, step.flip_turns * table[step.row, SCALE], 0.0)
+    change = spared * (1 - cos)
+    return cos - change, sin, cos + change
+
+
+@inlined
 def _echo(step: Any, table: Any) -> Any:
     """The phase in turns and the weight with which one position of the slice is received."""
     return table[step.row, PHASE] - 0.25 - step.receiver_turns, table[step.row, WEIGHT]
@@ -70,6 +83,7 @@ def _echo(step: Any, table: Any) -> Any:
 @kernel
 def bloch(
     steps: Any,
+    spread_ms: float,
     profile: Any,
     rates: Any,
     fields: Any,
@@ -82,6 +96,7 @@ def bloch(
     for tile in range(len(rates)):
         rate, field = rates[tile], fields[tile]
         r1, r2 = load(rate, R1), load(rate, R2)
+        spared = decay(r1 * (spread_ms / 2)) - decay(r2 * (spread_ms / 2))
         for position in range(len(profile)):
             table, effect = profile[position], effects[tile, min(position, effects.shape[1] - 1)]
             real = imag = e1 = turn_real = turn_imag = echo_real = echo_imag = broadcast(0)
@@ -91,8 +106,8 @@ def bloch(
                 step = steps[index]
                 twist = 0.0
                 if step.action == PULSE:
-                    cos, sin = phasor(field, B1, step.flip_turns * table[step.row, SCALE], 0.0)
-                    real, z = cos * real + sin * z, cos * z - sin * real
+                    cos, sin, cos_z = _turn(step, table, field, spared)
+                    real, z = cos * real + sin * z, cos_z * z - sin * real
                     twist = table[step.row, TWIST]
                 elif step.action != WAIT:
                     real = imag = broadcast(0)
@@ -127,10 +142,10 @@ def bloch(
 
 
 @helper
-def _real_pulse(graph: Any, orders: int, cos: Any, sin: Any, e1: Any, e2: Any) -> Any:
+def _real_pulse(graph: Any, orders: int, cos: Any, sin: Any, cos_z: Any, e1: Any, e2: Any) -> Any:
     """Turn, relax and dephase a real graph in one pass. Returns the plus that leaves the top."""
     from_z, from_sum = sin * e2, (cos - 1) * 0.5 * e2
-    keep_z, to_z = cos * e1, sin * -0.5 * e1
+    keep_z, to_z = cos_z * e1, sin * -0.5 * e1
     plus, z = load(graph, 0), load(graph, 2)
     rising = plus * cos * e2 + from_z * z
     store(graph, 2, keep_z * z + to_z * (plus + plus) + (1 - e1))
@@ -205,6 +220,7 @@ def _diffuse(graph: Any, orders: int, step: Any, rate: Any) -> None:
 @kernel
 def phase_graph(
     steps: Any,
+    spread_ms: float,
     profile: Any,
     rates: Any,
     fields: Any,
@@ -229,6 +245,7 @@ def phase_graph(
     for tile in range(len(rates)):
         rate, field = rates[tile], fields[tile]
         r1, r2 = load(rate, R1), load(rate, R2)
+        spared = decay(r1 * (spread_ms / 2)) - decay(r2 * (spread_ms / 2))
         lost = zero
         for position in range(len(profile)):
             table, effect = profile[position], effects[tile, min(position, effects.shape[1] - 1)]
@@ -247,7 +264,7 @@ def phase_graph(
                     duration_ms = step.duration_ms
                     e1, e2 = decay(r1 * duration_ms), decay(r2 * duration_ms)
                 if step.action == PULSE:
-                    cos, sin = phasor(field, B1, step.flip_turns * table[step.row, SCALE], 0.0)
+                    cos, sin, cos_z = _turn(step, table, field, spared)
                     if step.frame >= 0:
                         turns, share = _echo(step, table)
                         if step.echo_ms != echo_ms or turns != echo_turns or share != weight:
@@ -270,14 +287,14 @@ def phase_graph(
                         store(echoes, at + 1, load(echoes, at + 1) + x * echo_imag + y * echo_real)
                     if imag is None:
                         sign = 1.0 if step.advance_turns == 0 else -1.0
-                        top = _real_pulse(real, orders, cos, sin, e1, e2 * sign)
+                        top = _real_pulse(real, orders, cos, sin, cos_z, e1, e2 * sign)
                         leaving = top * top
                     else:
-                        top = _real_pulse(real, orders, cos, sin, e1, e2)
+                        top = _real_pulse(real, orders, cos, sin, cos_z, e1, e2)
                         leaving = top * top
                         # At order 0, minus is the conjugate of plus, which the pulse leaves alone.
                         unturned = load(imag, 0) * e2
-                        top = _real_pulse(imag, orders, cos, sin, e1, e2)
+                        top = _real_pulse(imag, orders, cos, sin, cos_z, e1, e2)
                         store(imag, 3, unturned)
                         store(imag, 2, zero)
                         store(imag, 0, 0 - load(imag, 1))

@@ -72,6 +72,7 @@ class Sequence:
     recovery_ms: float = 0.0
     spoiler_cycles_per_mm: float = 0.0
     spoiler_ms: float | None = None  # None: from the echo to the next pulse
+    pulse_spread_ms: float = 0.0  # between two instantaneous halves that relax as a pulse does
     excitation: PulseShape | None = None
     slice_gradients: SliceGradients = _NO_GRADIENTS
     shapes: tuple[PulseShape, ...] = ()
@@ -147,6 +148,8 @@ class Sequence:
         excitation, gradients = stored.pop("excitation"), stored.pop("slice_gradients")
         if excitation is not None:
             stored |= {"excitation": asdict(excitation), "slice_gradients": list(gradients)}
+        if not self.pulse_spread_ms:
+            del stored["pulse_spread_ms"]
         if shapes := stored.pop("shapes"):
             stored["shapes"] = [asdict(shape) for shape in shapes]
         stored["slice_profile"] = [list(position) for position in self.slice_profile]

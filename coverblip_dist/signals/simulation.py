@@ -40,9 +40,17 @@ def simulate(
     effects = preparation_effects(sequence.modules, sequence.shapes, positions_mm, rates, fields)
     echoes = aligned_zeros(2 * sequence.frames, WIDTH)
 
-    def arguments(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    def arguments(rows: np.ndarray) -> tuple[object, ...]:
         tiles = (kernels.tiles(columns, rows) for columns in (rates, fields, effects))
-        return steps, profile, *tiles, rows, signals.view(np.float32), echoes
+        return (
+            steps,
+            sequence.pulse_spread_ms,
+            profile,
+            *tiles,
+            rows,
+            signals.view(np.float32),
+            echoes,
+        )
 
     pending = np.arange(len(signals))
     if sequence.balanced:

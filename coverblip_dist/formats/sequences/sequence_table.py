@@ -80,6 +80,7 @@ def read_sequence(keys: SequenceKeys, files: ScheduleFiles, played: Sequence | N
         spoiler_ms=keys.spoiler_ms,
         excitation=played.excitation if played and keys.slice_profile is None else None,
         slice_gradients=played.slice_gradients if played else SliceGradients(),
+        pulse_spread_ms=played.pulse_spread_ms if played else 0.0,
         shapes=played.shapes if played else (),
     )
 

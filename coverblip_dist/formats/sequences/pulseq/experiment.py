@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +21,9 @@ from coverblip_dist.signals.sequence import Sequence
 from coverblip_dist.signals.slice_profiles import SliceGradients
 from coverblip_dist.urls import local_file
 
-MOST_SEPARATE_FRAMES = 5000  # the repeats of a longer scan share their frames, even if they differ
+# Beyond this, and in a volume, the repeats of a train share their frames. Frames of their own are
+# exact, but in a stack each would see only one partition, and the maps come out worse.
+MOST_SEPARATE_FRAMES = 5000
 # By how much the fingerprints of repeats or slices may differ from the one that is simulated.
 NEGLIGIBLE, ALIKE, TOLERABLE = 0.01, 0.03, 0.1
 _TISSUE = {"t1_ms": np.array([1500.0]), "t2_ms": np.array([100.0])}
@@ -67,8 +69,9 @@ class Experiment:
             cause = f"it has {total} frames, fewer than the {frames} that are asked for"
             raise InputError(path, cause, "check that it is the file of this scan")
         if design.is_volume or total > MOST_SEPARATE_FRAMES:
-            period = _period(self._nominal)
-            if (frames or 0) <= period < total and self._may_merge(period):
+            nominal_s = self.heartbeats.pulse_times_s(None)
+            period = _period(Player(self._typical).train(nominal_s, True).sequence)
+            if (frames or 0) <= period < total:
                 self.period = period
         self.repeats, self.frames = total // self.period, frames or self.period
 
@@ -101,7 +104,8 @@ class Experiment:
         if (spread := _difference(typical.reshape(self.repeats, -1), typical[frames])) > ALIKE:
             warnings.append(
                 f"The {self.repeats} repeats of the train share their frames, although their "
-                f"signals differ by up to {spread:.0%}. Play a dummy train first, or wait longer."
+                f"signals differ by up to {spread:.0%}, which biases long T1. Play a dummy train "
+                "first, or wait longer between them."
             )
         return train._replace(warnings=warnings)
 
@@ -119,19 +123,6 @@ class Experiment:
         source = self.design.source
         remedy = f"reconstruct them one by one, from {source}:1 to {source}:{len(self.slices)}"
         return InputError(source, f"its {len(self.slices)} slices {difference}", remedy)
-
-    @cached_property
-    def _nominal(self) -> Sequence:
-        return Player(self._typical).train(self.heartbeats.pulse_times_s(None), True).sequence
-
-    def _may_merge(self, period: int) -> bool:
-        """Frames of their own are exact, but cost time and keep a stack from being decoupled."""
-        if len(self.read[0]) > MOST_SEPARATE_FRAMES:
-            return True
-        if self.heartbeats.count:
-            return False
-        signals = _signal(self._nominal).reshape(-1, period)
-        return _difference(signals, signals[self._central_repeat(period)]) <= ALIKE
 
     def _central_repeat(self, period: int) -> int:
         """The last of those that come nearest the centre of k-space, where the contrast lies."""

@@ -45,6 +45,14 @@ def is_amplitude_modulated(envelope: Envelope) -> bool:
     return bool(abs(squares.sum()) >= 0.9999 * abs(squares).sum())
 
 
+def spread_ms(envelope: Envelope) -> float:
+    """The time between two instantaneous halves that tip for as long, in the mean square."""
+    if not envelope.area_s:
+        return 0.0
+    done = ((np.cumsum(envelope.values) - envelope.values / 2) / envelope.values.sum()).real
+    return round(max(0.0, 4e3 * envelope.raster_s * float(done @ (1 - done))), 5)
+
+
 def is_alike(first: Envelope, second: Envelope) -> bool:
     """The same shape, but for rounding and a constant phase."""
     if first is second or len(first.values) != len(second.values):

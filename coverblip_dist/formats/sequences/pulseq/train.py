@@ -15,6 +15,7 @@ from coverblip_dist.formats.sequences.pulseq.design import (
 from coverblip_dist.formats.sequences.pulseq.shapes import (
     is_composite,
     is_spin_lock,
+    spread_ms,
 )
 from coverblip_dist.formats.sequences.pulseq.sorting import SlicePulses
 from coverblip_dist.signals.pulses import PlayedPulse, PulseShape
@@ -97,6 +98,7 @@ class Player:
             balanced=self.own.balanced,
             preparations=tuple(p for p in preparations if p.before_pulse < len(played)),
             excitation=None if ideal_pulses or self.design.is_volume else self.design.excitation,
+            pulse_spread_ms=0.0 if ideal_pulses else spread_ms(self.design.model_pulse.rf.envelope),
             slice_gradients=self._slice_gradients(),
             shapes=tuple(shapes),
         )

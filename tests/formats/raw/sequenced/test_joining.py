@@ -186,25 +186,26 @@ def test_slices_that_one_dictionary_cannot_serve_are_refused():
         read_spec("a.seq")
 
 
-@pytest.mark.parametrize(("recovery_ms", "frames"), [(9000, 8), (500, 32)])
-def test_the_repeats_of_a_stack_share_frames_only_if_they_are_alike(recovery_ms, frames):
-    built = Builder(0.04)
+@pytest.mark.parametrize(("recovery_ms", "frames"), [(9000, None), (500, None), (500, 32)])
+def test_the_repeats_of_a_stack_share_their_frames_unless_told(recovery_ms, frames):
+    built, plain = Builder(0.04), Builder()
     for partition in range(-2, 2):
         built.invert().train(SHORT, kz=partition / 0.04).add(recovery_ms)
-    values = acquire(built)
-    read, repeats = Read("a.h5", sequence="a.seq"), 32 // frames
-    points = built.points([FOV_M, FOV_M, 0.04])[0].reshape(repeats, frames, SAMPLES, 3)
-    kspace = values.reshape(2, repeats, frames, SAMPLES).transpose(2, 0, 1, 3)
-    assert read.matrix == (SIZE, SIZE, 4)
-    assert_allclose(read.points, points.swapaxes(0, 1).reshape(frames, -1, 3), atol=1e-3)
-    assert not (read.points[..., 2] % 1).any()
-    assert_allclose(read.kspace[0], kspace.reshape(frames, 2, -1), rtol=1e-6)
-    # Partitions undo their gradient, so the signal is that of the centre of k-space.
-    plain = Builder()
-    for _ in range(4):
         plain.invert().train(SHORT).add(recovery_ms)
-    expected = plain.bloch(**TISSUE)[:, 16:24] if frames == 8 else plain.bloch(**TISSUE)
-    assert misfit(read_spec("a.seq").model.simulate(TISSUE), expected) < 0.01
+    values = acquire(built)
+    read = Read("a.h5", sequence="a.seq", frames=frames)
+    spec = read_spec({"sequence": {"schedule": "a.seq", "frames": frames}})
+    assert bool(spec.warnings) == (recovery_ms == 500 and not frames)
+    shape = (1, 32) if frames else (4, 8)
+    points = built.points([FOV_M, FOV_M, 0.04])[0].reshape(*shape, SAMPLES, 3)
+    kspace = values.reshape(2, *shape, SAMPLES).transpose(2, 0, 1, 3)
+    assert read.matrix == (SIZE, SIZE, 4)
+    assert_allclose(read.points, points.swapaxes(0, 1).reshape(shape[1], -1, 3), atol=1e-3)
+    assert not (read.points[..., 2] % 1).any()
+    assert_allclose(read.kspace[0], kspace.reshape(shape[1], 2, -1), rtol=1e-6)
+    # Shared frames are those of the third repeat, at the centre of k-space.
+    expected = plain.bloch(**TISSUE)[:, slice(None) if frames else slice(16, 24)]
+    assert misfit(spec.model.simulate(TISSUE), expected) < 0.01
 
 
 def test_cartesian_lines_fall_on_the_grid():

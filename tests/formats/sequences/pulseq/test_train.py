@@ -75,7 +75,7 @@ def test_a_preparation_without_a_label_acts_as_its_pulses_do(tmp_path, name):
     assert spec.model.frames == 24
     assert name.split(",")[0] in spec.notes[0]
     expected = built.bloch(**TISSUES, **FIELDS)
-    # The train's own pulses are instantaneous, which costs most of this.
+    # Off-resonance during the train's own pulses costs most of this.
     assert misfit(spec.model.simulate(TISSUES | FIELDS), expected) < 0.01
     stored = model_from_json(json.loads(json.dumps(spec.model.to_json())))
     assert misfit(stored.simulate(TISSUES), spec.model.simulate(TISSUES)) == 0
@@ -115,6 +115,17 @@ def test_a_balanced_train_with_half_pulses_and_a_second_block(tmp_path):
     assert spec.grid.names == ("t1_ms", "t2_ms", "b0_hz")
     tissues = TISSUES | {"b0_hz": FIELDS["b0_hz"]}
     assert misfit(spec.model.simulate(tissues), across_slice(built, **tissues)) < 0.02
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+def test_spins_relax_during_the_excitations(tmp_path, balanced):
+    built = Builder().invert()
+    for n, flip_deg in enumerate(np.tile(FLIP_DEG[:20], 3)):
+        built.frame(flip_deg, balanced=balanced, phase_deg=180 * (n % 2) * balanced)
+    path = built.write(tmp_path / "a.seq")
+    expected = built.bloch(**TISSUES, z_m=np.zeros(1) if balanced else None)
+    assert misfit(spec_of(path).model.simulate(TISSUES), expected) < 0.006
+    assert misfit(spec_of(path, ideal_pulses=True).model.simulate(TISSUES), expected) > 0.01
 
 
 def test_rf_spoiling_and_dummies(tmp_path):
@@ -173,7 +184,13 @@ def test_t1rho_holds_during_a_spin_lock(tmp_path):
 
 def test_a_spec_overrides_the_file(tmp_path):
     path = Builder().add(hypsec(), SPOILER, 10).train(selective=True).write(tmp_path / "a.seq")
-    keys = {"te_ms": 1.0, "frames": 9, "slice_profile": [1], "inversion_efficiency": 0.9}
+    keys = {
+        "te_ms": 1.0,
+        "frames": 9,
+        "slice_profile": [1],
+        "inversion_efficiency": 0.9,
+        "ideal_pulses": True,
+    }
     spec = spec_of(path, {"t2_ms": [50, 60]}, **keys)
     sequence = spec.model.sequence
     assert spec.grid.shape == (140, 2)
@@ -198,7 +215,7 @@ def test_heartbeats_come_from_the_spec_or_are_asked_for(tmp_path):
         expected = built.bloch(**TISSUES, waits_ms=[0, interval_ms - played_ms])
         assert (
             misfit(spec_of(path, heartbeat_ms=heartbeat_ms).model.simulate(TISSUES), expected)
-            < 0.015
+            < 0.005
         )
     with pytest.raises(InputError, match="milliseconds"):
         spec_of(path, heartbeat_ms=0.9)
