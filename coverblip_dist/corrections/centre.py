@@ -46,11 +46,15 @@ class Centre(NamedTuple):
 
     def determines(self, matrix: tuple[int, ...], rank: int) -> bool:
         """Whether so many frames visit each part of the centre that a fit leaves some misfit."""
+        return self.visits(matrix) >= FEWEST_VISITS * rank
+
+    def visits(self, matrix: tuple[int, ...]) -> float:
+        """How many frames sample a typical cell of k-space."""
         small = small_matrix(matrix, self.radius)
         frames, slots = np.nonzero(self.weights)
         cells = grid_index(small, self.points[frames, slots])
         visits = np.bincount(np.unique(cells * len(self.points) + frames) // len(self.points))
-        return bool(len(visits) and np.median(visits[visits > 0]) >= FEWEST_VISITS * rank)
+        return float(np.median(visits[visits > 0])) if len(visits) else 0.0
 
     def compressed(self, coils: int) -> Self:
         """With the strongest virtual coils alone, and values of about 1 at most."""
@@ -148,7 +152,7 @@ class CentreModel:
         images = np.zeros_like(residual) if start is None else start.copy()
         if start is not None:
             residual -= self._convolve(self._kernel, images)
-        direction, previous = np.zeros_like(images), np.float32(np.inf)
+        direction, previous = np.zeros_like(images), np.full(1, np.inf, np.float32)
         for _ in range(iterations):
             change = self._convolve(self._preconditioner, residual)
             energy = dot(residual, change)
@@ -195,7 +199,7 @@ class CentreModel:
         padded, rank = tuple(2 * size for size in self.small), self.basis.shape[1]
         gridding = Gridding(padded, self._weights.size)
         located = self._located(gridding, points)
-        taper = np.float32(1)
+        taper = np.ones((), np.float32)
         for size in self.small:
             taper = np.multiply.outer(taper, np.abs(np.arange(-size, size, dtype="f4")) / size)
         kernel = np.empty((*padded, rank, rank), np.complex64)

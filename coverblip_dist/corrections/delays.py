@@ -8,16 +8,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from coverblip_dist.corrections.centre import Centre, CentreModel, squared_radii
+from coverblip_dist.corrections.centre import Centre, CentreModel, power, squared_radii
 
 JUMP = 4  # times the usual step between samples: another readout begins
 OFF_CENTRE = 0.6  # cycles per field of view by which a spoke may miss the centre
 MOST_STEPS = 12
-SETTLED = 0.01  # cycles per field of view
-# An estimate is used if it moves the samples this far, and removes this share of the misfit.
+NEAR, SETTLED = 0.2, 0.01  # cycles per field of view
 SMALLEST_SHIFT = 0.03
-LEAST_GAIN = 0.03
-PROMISE = 0.004  # the share that a first, cheap step must remove for the search to go on
+PROMISE = 0.004  # the share of the misfit that a first, cheap step must remove
 
 
 def delayed(points: np.ndarray, times: np.ndarray, delays: Sequence[float]) -> np.ndarray:
@@ -31,7 +29,7 @@ def delayed(points: np.ndarray, times: np.ndarray, delays: Sequence[float]) -> n
         shots = np.flatnonzero(pattern.ravel() == number)
         for start, stop in pairwise([*np.flatnonzero(starts[example]), len(times)]):
             clock = times[start:stop]
-            for axis in np.flatnonzero(delays) if stop - start > 1 else ():
+            for axis in np.flatnonzero(delays).tolist() if stop - start > 1 else ():
                 spline = CubicSpline(clock, points[shots, start:stop, axis], axis=1)
                 # Before and after the readout, the gradient is taken to be constant.
                 wanted = clock - delays[axis]
@@ -76,32 +74,53 @@ def are_spokes(points: np.ndarray, weights: np.ndarray, radius: float) -> bool:
     return bool(straight.mean() > 0.95 and (along < 0).mean() > 0.2)
 
 
-def estimate_delays(matrix: tuple[int, ...], basis: np.ndarray, centre: Centre) -> np.ndarray:
-    """(axis,) delays that make spokes agree best; zeros unless they clearly help.
+def estimate_delays(
+    matrix: tuple[int, ...], basis: np.ndarray, centre: Centre
+) -> tuple[np.ndarray, float]:
+    """(axis,) delays that make spokes agree best, and the share of the misfit that they remove.
 
-    They are in the unit of time of the centre's velocities. Gauss-Newton steps find them.
+    They are in the unit of time of the centre's velocities. Gauss-Newton steps find them. They are
+    zeros if they would hardly move a sample, or if the steps do not settle.
     """
     assert centre.velocities is not None
-    speed = float(np.abs(centre.velocities[centre.weights > 0]).max())
-    delays, misfits, images = np.zeros(len(matrix)), [], None
-    for _ in range(MOST_STEPS):
-        played = centre.points - centre.velocities * delays.astype(np.float32)
+    speeds = centre.velocities * (centre.weights > 0)[..., None]
+    speed = float(np.abs(speeds).max())
+    none = np.zeros(len(matrix))
+
+    def fit(delays: np.ndarray) -> tuple[CentreModel, np.ndarray, np.ndarray]:
+        played = centre.points - speeds * delays.astype(np.float32)
         model = CentreModel(matrix, basis, centre._replace(points=played))
-        images = model.fit(centre.values, images)
-        residual = centre.values - model.predict(images)
-        misfits.append(centre.misfit(residual))
+        images = model.fit(centre.values)
+        return model, images, centre.values - model.predict(images)
+
+    model, images, residual = fit(delays := none)
+    before = centre.misfit(residual)
+    # The steps only find what is within about half a cycle.
+    rough = _echo_delays(centre.points, speeds, centre.values)
+    if speed * np.abs(rough).max() > NEAR and centre.misfit((tried := fit(rough))[2]) < before:
+        delays, (model, images, residual) = rough, tried
+    for _ in range(MOST_STEPS):
         slopes = [model.predict(model.slope(images, axis)) for axis in range(len(matrix))]
-        effects = -np.moveaxis(centre.velocities, -1, 0)[:, None] * slopes
-        if len(misfits) == 1 and _step(centre, effects, residual)[1] < PROMISE * misfits[0]:
+        effects = -np.moveaxis(speeds, -1, 0)[:, None] * slopes
+        if not delays.any() and _step(centre, effects, residual)[1] <= PROMISE * before:
             break
         # What another image could imitate tells nothing of the delays.
         imitated = model.predict(model.fit(effects.reshape(-1, *centre.weights.shape)))
         step, _ = _step(centre, effects - imitated.reshape(effects.shape), residual)
-        delays += step
+        delays = delays + step
         if speed * np.abs(step).max() < SETTLED:
-            helps = misfits[-1] < (1 - LEAST_GAIN) * misfits[0]
-            return delays * (helps and speed * np.abs(delays).max() >= SMALLEST_SHIFT)
-    return np.zeros(len(matrix))
+            if speed * np.abs(delays).max() < SMALLEST_SHIFT:
+                break
+            return delays, 1 - centre.misfit(residual) / before
+        model, images, residual = fit(delays)
+    return none, 0.0
+
+
+def _echo_delays(points: np.ndarray, speeds: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(axis,) rough delays: those that bring the peaks of the echoes nearest the centre."""
+    roots = power(values).ravel()
+    rows = roots[:, None] * np.square(speeds).reshape(len(roots), -1)
+    return np.linalg.lstsq(rows, roots * np.sum(points * speeds, axis=-1).ravel(), 1e-4)[0]
 
 
 def _step(centre: Centre, effects: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, float]:

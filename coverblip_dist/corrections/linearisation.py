@@ -18,16 +18,29 @@ CELL_BLOCK = 256
 class Linearisation:
     """Around `images`, which `model` fitted to `centre`. `lengths` is the field of view.
 
+    Without `turns`, rotations are taken to have no effect.
+
     Coils stay where they are while the object moves, which to the object looks much like a new
     mixture of the same coils. Whatever such a mixture explains is not taken as a sign of motion.
     """
 
     def __init__(
-        self, centre: Centre, model: CentreModel, images: np.ndarray, lengths: np.ndarray
+        self,
+        centre: Centre,
+        model: CentreModel,
+        images: np.ndarray,
+        lengths: np.ndarray,
+        turns: bool,
     ) -> None:
         import scipy.fft
 
         self._centre, self._model, self._lengths = centre, model, lengths
+        self._turns = (
+            generators(len(lengths))
+            * lengths
+            / lengths[:, None]
+            * (turns / typical_radius(lengths))
+        )
         axes, small = range(len(lengths)), np.array(model.small)
         self._images = [images, *(model.slope(images, axis) for axis in axes)]
 
@@ -106,8 +119,7 @@ class Linearisation:
         """(..., coil, parameter), from the (..., coil) values and slopes at (..., axis) points."""
         (values, *slopes), lengths = predicted, self._lengths
         axes = range(len(lengths))
-        turns = generators(len(lengths)) * lengths / lengths[:, None] / typical_radius(lengths)
-        moves = [points @ turn for turn in turns.astype(np.float32)]
+        moves = [points @ turn for turn in self._turns.astype(np.float32)]
         columns = [sum(move[..., a, None] * slopes[a] for a in axes) for move in moves]
         columns += [complex(-2j * np.pi / lengths[a]) * points[..., a, None] * values for a in axes]
         return np.stack(columns, axis=-1)

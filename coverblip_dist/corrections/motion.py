@@ -9,7 +9,7 @@ only if it lowers the misfit clearly.
 """
 
 import math
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,9 @@ from coverblip_dist.corrections.linearisation import Linearisation
 from coverblip_dist.corrections.poses import Poses, typical_radius
 
 FIRST_RADIUS = 3  # cycles per field of view, at least: large movements need a small one
+FIRST_RANK, FIRST_CAUTION = 3, 5
+# With fewer, wrong poses can lower the misfit by letting the images imitate more.
+VISITS_PER_COMPONENT = 4
 MOST_POSES = 64
 # All poses are measured from the first, and a subspace fits the first frames worst.
 SHORTEST_FIRST_POSE = 10  # frames
@@ -28,11 +31,23 @@ MOST_STEPS = 6
 LEAST_GAIN = 0.01
 CHANCE_GAIN = 20  # and noise may gain as much as this many samples' misfit.
 SMALLEST_CHANGE = 0.1  # voxels
-MOST_STRETCH = 4
+MOST_STRETCH = 2.5
 WORSE = 1.2
 # Of the finest wavelength in the centre:
 SETTLED = 0.01
 LONGEST_STEP = 0.5
+
+
+class Freedom(NamedTuple):
+    """What a stage may fit: so many components, rotations, and changes that gain `caution` times
+    `LEAST_GAIN`. Early stages see little of the object, and are easily misled."""
+
+    rank: int | None = None
+    turns: bool = True
+    caution: float = 1
+
+
+FULL = Freedom()
 
 
 class Step(NamedTuple):
@@ -67,47 +82,59 @@ class Motion:
 
         The misfit is that of a still object, and the gain what the poses take from it.
         """
-        rank, poses = self._basis.shape[1], Poses.still(len(self._matrix))
+        most, poses = self._basis.shape[1], Poses.still(len(self._matrix))
         doublings = max(0, int(math.log2(centre.radius / FIRST_RADIUS)))
-        last = None
-        for radius in centre.radius / 2.0 ** np.arange(doublings, -1, -1):
-            part = centre.within(float(radius), rank)
-            if not part.determines(self._matrix, rank):
-                break
-            last, (poses, misfit, _) = part, self._refine(part, poses)
-        if last is None:
+        parts = (centre.within(centre.radius / 2**n, most) for n in range(doublings, -1, -1))
+        usable = list(
+            takewhile(lambda part: part.determines(self._matrix, min(most, FIRST_RANK + 1)), parts)
+        )
+        if not usable:
             return None
+        first, *others = usable
+        # Few components cannot hold a second copy of the object, where a movement could hide.
+        poses = self._refine(first, poses, Freedom(FIRST_RANK, False, FIRST_CAUTION)).poses
+        others = others or [first]
+        poses = self._refine(others[0], poses, Freedom(FIRST_RANK, True, FIRST_CAUTION)).poses
+        last = others[-1]
+        for part in others:
+            rank = max(FIRST_RANK, int(part.visits(self._matrix) / VISITS_PER_COMPONENT))
+            poses, misfit, _ = self._refine(
+                part, poses, Freedom(rank, True, last.radius / part.radius)
+            )
         if not poses.moved:
             return Step(poses, misfit, 0.0)
-        model = CentreModel(self._matrix, self._basis, last)
+        model = CentreModel(self._matrix, self._basis[:, :rank], last)
         before = last.misfit(last.values - model.predict(model.fit(last.values)))
         return Step(poses, before, before - misfit)
 
-    def _refine(self, centre: Centre, poses: Poses) -> Step:
-        """Step until the poses settle, or until a step makes the misfit clearly worse."""
+    def _refine(self, centre: Centre, poses: Poses, freedom: Freedom) -> Step:
+        """Step until the poses settle. If they do not, the best that were tried stay."""
         frames = np.arange(len(centre.points))
-        images, last, stretch, earlier = None, None, 1.0, None
+        images, tried, stretch = None, [], 1.0
+        earlier: tuple[np.ndarray, float] | None = None
         for _ in range(MOST_STEPS):
             still = self.undo(centre, poses)
-            model = CentreModel(self._matrix, self._basis, still)
+            model = CentreModel(self._matrix, self._basis[:, : freedom.rank], still)
             images = model.fit(still.values, images)
-            step = self.step(still, model, images, poses, stretch)
+            step = self.step(still, model, images, poses, freedom, stretch)
             del model
-            if last and step.misfit > WORSE * last.misfit:
-                return last
+            tried.append(Step(poses, step.misfit, 0.0))
+            if step.misfit > WORSE * tried[0].misfit:
+                break
             old, new = (
                 p.displacements(self._lengths)[p.of_frames(frames)] for p in (poses, step.poses)
             )
-            last, poses, move = Step(poses, step.misfit, 0.0), step.poses, new - old
+            poses, move = step.poses, new - old
             wavelengths = np.sqrt(np.sum(move**2) / len(move)) * centre.radius / self._lengths.max()
             if wavelengths < SETTLED or abs(step.gain) < LEAST_GAIN / 20 * step.misfit:
-                break
+                return step
             # The Hessian is only approximate; two steps in a row show by how much (a secant).
             before, earlier = earlier, (move, stretch)
             if before:
                 left = 1 / before[1] - np.vdot(move, before[0]) / np.sum(before[0] ** 2) / stretch
                 stretch = 1 / float(np.clip(left, 1 / MOST_STRETCH, 2))
-        return step
+        price = 1 + freedom.caution * LEAST_GAIN
+        return min(tried, key=lambda step: step.misfit * price ** len(step.poses.first_frames))
 
     def step(
         self,
@@ -115,16 +142,17 @@ class Motion:
         model: CentreModel,
         images: np.ndarray,
         poses: Poses,
+        freedom: Freedom = FULL,
         stretch: float = 1,
     ) -> Step:
         """One Gauss-Newton step from `poses`, which made `still`, to which `images` are fitted."""
-        linear = Linearisation(still, model, images, self._lengths)
+        linear = Linearisation(still, model, images, self._lengths, freedom.turns)
         gradients, hessians, misfit = linear.by_frame()
         if not misfit > 0:
             return Step(poses, misfit, 0.0)
         weights = still.band_pass.astype(np.float64)
         chance = CHANCE_GAIN * np.sum(weights**2) / (len(still.values) * weights.sum() ** 2)
-        least_gain = max(LEAST_GAIN, chance) * misfit
+        least_gain = max(freedom.caution * LEAST_GAIN, chance) * misfit
         first_frames = _propose(poses.first_frames, gradients, hessians, least_gain / 4)
         current = poses.displacements(self._lengths)[poses.of_frames(first_frames)]
         hessian = linear.reduced_hessian(first_frames) / stretch

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coverblip_dist.formats.arrays.npz_writer import Stream
+from coverblip_dist.jobs.exports.poses import pose_arrays
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore, spans
 
@@ -18,10 +19,11 @@ log = logging.getLogger(__name__)
 
 def result_arrays(store: ResultStore) -> dict[str, Stream]:
     shape = (store.slices, *store.matrix)
-    return {
+    maps = {
         name: Stream(shape, store.array(name).dtype, store.read_blocks(name))
         for name in store.map_names
     }
+    return maps | {f"pose_{name}": Stream.of(rows) for name, rows in pose_arrays(store).items()}
 
 
 def scan_arrays(store: ScanStore) -> dict[str, Stream]:

@@ -12,6 +12,7 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.jobs.exports.arrays import ARRAYS
 from coverblip_dist.jobs.exports.bart import write_basis, write_scan
 from coverblip_dist.jobs.exports.dicom import dicom_part
+from coverblip_dist.jobs.exports.poses import write_poses
 from coverblip_dist.jobs.result import Result
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.exports import Part, export_target, place_npz, place_part
@@ -136,6 +137,7 @@ def _maps_part(store: ResultStore, stamp: str, subject: str | None, session: str
 
         settings = store.attributes.get("settings") or {}
         write_derivative(folder, labels, Result(store.folder), store.geometry, settings)
+        write_poses(store, folder / f"{labels.prefix}_poses.tsv")
         page = render_report(store, labels.prefix)
         (folder / f"{labels.prefix}_report.html").write_text(page, encoding="utf-8")
 

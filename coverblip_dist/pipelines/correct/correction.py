@@ -78,7 +78,7 @@ def correct(
     given = given_delays(scan, options)
     if dry:
         return Corrected([scan] * scan.slices, {}, [], [])
-    inspection = Inspection(scan, _subspace(atoms), Workspace(folder))
+    inspection = Inspection(scan, subspace(atoms), Workspace(folder))
     checks = inspection.check(pool, given)
     delays = given or checks[scan.slices // 2].delays or [0.0] * len(scan.matrix)
     moved, warnings = {}, []
@@ -119,7 +119,7 @@ def correct(
     return Corrected([scans[n] for n in range(scan.slices)], applied, notes, warnings)
 
 
-def _subspace(atoms: DictionaryStore) -> np.ndarray:
+def subspace(atoms: DictionaryStore) -> np.ndarray:
     """(frame, component): few components that hold nearly all of the dictionary's signals."""
     if atoms.compressed:
         basis, energy = atoms.basis(min(atoms.rank, MOST_RANK)), atoms.energy

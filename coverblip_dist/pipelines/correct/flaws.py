@@ -21,12 +21,13 @@ from coverblip_dist.stores.workspace import Workspace
 CHECKED_COILS, MOTION_COILS = 2, 4
 CHECK_ITERATIONS = 10
 SPOKES_TRIED = 64
+DELAY_GAIN = 0.03  # the share of the misfit that estimated delays must remove
 
 
 class Check(NamedTuple):
     """What a first look at a slice shows.
 
-    spikes: rows of (frame, sample). delays: (axis,) in the unit of `clock`, if estimated.
+    spikes: rows of (frame, sample). delays: (axis,) in the unit of `clock`, if any were found.
     motion_gain: the share of the misfit that poses promise to remove.
     """
 
@@ -129,7 +130,8 @@ class Inspection:
         step = self._motion.step(part, model, images, Poses.still(len(scan.matrix)))
         delays = None
         if gathering.with_velocities and index == scan.slices // 2:
-            delays = estimate_delays(scan.matrix, self.basis, part).tolist()
+            estimate, gain = estimate_delays(scan.matrix, self.basis, part)
+            delays = estimate.tolist() if gain >= DELAY_GAIN else None
         return Check(sorted(found + central), delays, step.gain / (step.misfit or 1))
 
     def _spikes(self, outliers: spikes.Outliers) -> list[list[int]]:

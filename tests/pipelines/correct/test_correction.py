@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from coverblip_dist import Cluster, InputError, dictionary, import_scan, reconstruct
+from coverblip_dist import Cluster, InputError, dictionary, export, import_scan, reconstruct
+from coverblip_dist.jobs.exports.poses import write_poses
 from coverblip_dist.pipelines.correct import flaws
 from coverblip_dist.pipelines.correct.correction import correct
 from coverblip_dist.pipelines.correct.derived import Derivation
@@ -14,6 +15,7 @@ from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore
 from tests.support.flawed_scans import FlawedScan, atoms
 from tests.support.fourier_sums import difference
@@ -77,11 +79,11 @@ def test_a_scan_without_flaws_stays_as_it_is(corrected, scan, tmp_path):
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_the_delays_of_spokes_are_estimated_at_any_scale(corrected, scale):
-    scan = replace(SLICE, delay_us=(-3, 11))
+    scan = replace(SLICE, delay_us=(-3, 14))
     found = corrected({**scan.arrays(), "kspace": scale * scan.kspace()})
-    assert_allclose(found.applied.pop("delay")["delay_us"], (-3, 11), atol=0.15)
+    assert_allclose(found.applied.pop("delay")["delay_us"], (-3, 14), atol=0.15)
     assert (found.applied, found.warnings) == ({}, [])
-    assert_allclose(found.scans[0].trajectory(), scan.points((-3, 11)), atol=0.02)
+    assert_allclose(found.scans[0].trajectory(), scan.points((-3, 14)), atol=0.02)
 
 
 def test_without_times_delays_are_estimated_in_samples_but_cannot_be_given(corrected):
@@ -196,6 +198,12 @@ def test_slices_that_move_differently_on_workers_with_little_memory(signals, tmp
     applied = result.info["corrections"]
     assert applied["spikes"] == {"samples": 4, "readouts": 2}
     assert applied["motion"]["slices"][1]["first_frames"] == [0]
+    arrays = np.load(export(result, tmp_path / "maps.npz"))
+    own = arrays["pose_slice"] == 2
+    assert_allclose(arrays["pose_shift_mm"][own], applied["motion"]["slices"][2]["shift_mm"])
+    write_poses(ResultStore.open(result.location), tmp_path / "poses.tsv")
+    table = np.genfromtxt(tmp_path / "poses.tsv", names=True)
+    assert_allclose(table["shift_mm_1"], arrays["pose_shift_mm"][:, 1], atol=1e-5)
     for index in (0, 2):
         assert_poses(applied["motion"]["slices"][index], scans[index].poses, 0.8, 0.2)
     for index in range(3):
