@@ -1,4 +1,4 @@
-"""What the corrections gain and cost: errors, and time over that of the same scan without a flaw."""
+"""What the corrections gain and cost: errors, and time over that of a scan without the flaw."""
 
 import time
 from tempfile import TemporaryDirectory
@@ -7,32 +7,30 @@ import numpy as np
 
 from benchmarks.harness import case, coverblip, dictionary, output, scan, score, table
 from coverblip_dist import Result, reconstruct
-from coverblip_dist.corrections.delays import estimate_delays
-from coverblip_dist.pipelines.correct.correction import correct, subspace
-from coverblip_dist.pipelines.correct.gathering import Gathering
+from coverblip_dist.pipelines.correct.correction import correct
 from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.folder import Folder
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 
 DELAY, MOTION, B0 = ["--delay-us", "4,1.5"], ["--motion", "rigid"], ["--b0-map", "b0_hz.npy"]
-FLAGS = {
-    "scanner-clean": [],
-    "scanner-spikes": [],
-    "scanner-delay": DELAY,
-    "scanner-motion": MOTION,
-    "scanner-all": B0 + DELAY + MOTION,
-    "radial-clean": [],
-    "radial-delay": [],
-}
+RUNS = [
+    ("scanner-clean", []),
+    ("scanner-spikes", []),
+    ("scanner-delay", DELAY),
+    ("scanner-delay", ["--delay-us", "auto"]),
+    ("scanner-motion", MOTION),
+    ("scanner-all", B0 + DELAY + MOTION),
+    ("radial-clean", []),
+    ("radial-delay", []),
+]
 WITHOUT_FLAWS = ["spiral", "scanner-clean", "radial-clean", "paper-epi", "volume-64", "slices"]
 
 
 def flawed_scans() -> None:
     rows, seconds = [], {}
-    for name, flags in FLAGS.items():
+    for name, flags in RUNS:
         result = output("corrections") / f"{name}.zarr"
         given = [case(name) / flag if flag.endswith(".npy") else flag for flag in flags]
         stores = scan(name, estimated=True), dictionary(name), result
@@ -62,22 +60,6 @@ def price_of_the_check() -> None:
     table("check", ["Case", "Check, s", "% of the rest of reconstruct"], rows)
 
 
-def spiral_delays() -> None:
-    """What the estimate for spokes makes of spirals, of which only the last has delays."""
-    rows = []
-    for name in ("scanner-clean", "scanner-b0", "scanner-fat", "scanner-delay"):
-        store = ScanStore.open(scan(name, estimated=True))
-        basis = subspace(DictionaryStore.open(dictionary(name)))
-        with TemporaryDirectory() as folder:
-            gathering = Gathering(store, Workspace(Folder.at(folder)), 8, 64, [], True)
-            gathering.prepare(Pool())
-            centre = gathering.read(0)[0].compressed(4)
-        delays, gain = estimate_delays(store.matrix, basis, centre)
-        rows.append([name, *delays.tolist(), 100 * gain])
-    table("spiral-delays", ["Case", "X, µs", "Y, µs", "% of the misfit removed"], rows)
-
-
 if __name__ == "__main__":
     flawed_scans()
     price_of_the_check()
-    spiral_delays()

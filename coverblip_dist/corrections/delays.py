@@ -1,4 +1,4 @@
-"""Gradient delays: the trajectory that they play, and their estimate from radial spokes.
+"""Gradient delays: the trajectory that they play, and their estimate by the misfit.
 
 With a delay d on an axis, the point sampled at time t is the nominal one of t - d.
 """
@@ -41,7 +41,7 @@ def delayed(points: np.ndarray, times: np.ndarray, delays: Sequence[float]) -> n
 
 
 def velocities(points: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """(shot, sample, axis): how fast straight readouts move through k-space."""
+    """(shot, sample, axis): how fast the readouts move through k-space."""
     ends = np.roll(_readout_starts(points, times), -1, axis=1)
     intervals = np.diff(times, append=np.inf).astype(np.float32)
     ahead = (np.roll(points, -1, axis=1) - points) / np.where(intervals > 0, intervals, 1)[:, None]
@@ -75,12 +75,13 @@ def are_spokes(points: np.ndarray, weights: np.ndarray, radius: float) -> bool:
 
 
 def estimate_delays(
-    matrix: tuple[int, ...], basis: np.ndarray, centre: Centre
+    matrix: tuple[int, ...], basis: np.ndarray, centre: Centre, thorough: bool
 ) -> tuple[np.ndarray, float]:
-    """(axis,) delays that make spokes agree best, and the share of the misfit that they remove.
+    """(axis,) delays that make readouts agree best, and the share of the misfit that they remove.
 
     They are in the unit of time of the centre's velocities. Gauss-Newton steps find them. They are
-    zeros if they would hardly move a sample, or if the steps do not settle.
+    zeros if they would hardly move a sample, or if the steps do not settle. Unless `thorough`, the
+    search ends if a first look promises little, as it does for spirals.
     """
     assert centre.velocities is not None
     speeds = centre.velocities * (centre.weights > 0)[..., None]
@@ -102,7 +103,10 @@ def estimate_delays(
     for _ in range(MOST_STEPS):
         slopes = [model.predict(model.slope(images, axis)) for axis in range(len(matrix))]
         effects = -np.moveaxis(speeds, -1, 0)[:, None] * slopes
-        if not delays.any() and _step(centre, effects, residual)[1] <= PROMISE * before:
+        if (
+            not (thorough or delays.any())
+            and _step(centre, effects, residual)[1] <= PROMISE * before
+        ):
             break
         # What another image could imitate tells nothing of the delays.
         imitated = model.predict(model.fit(effects.reshape(-1, *centre.weights.shape)))

@@ -32,7 +32,7 @@ LEAST_GAIN = 0.01
 CHANCE_GAIN = 20  # and noise may gain as much as this many samples' misfit.
 SMALLEST_CHANGE = 0.1  # voxels
 MOST_STRETCH = 2.5
-WORSE = 1.2
+AS_GOOD, WORSE = 1.05, 1.2  # ratios of misfits
 # Of the finest wavelength in the centre:
 SETTLED = 0.01
 LONGEST_STEP = 0.5
@@ -108,7 +108,7 @@ class Motion:
         return Step(poses, before, before - misfit)
 
     def _refine(self, centre: Centre, poses: Poses, freedom: Freedom) -> Step:
-        """Step until the poses settle. If they do not, the best that were tried stay."""
+        """Step until the poses settle. If they do not, the last good ones stay."""
         frames = np.arange(len(centre.points))
         images, tried, stretch = None, [], 1.0
         earlier: tuple[np.ndarray, float] | None = None
@@ -126,15 +126,16 @@ class Motion:
             )
             poses, move = step.poses, new - old
             wavelengths = np.sqrt(np.sum(move**2) / len(move)) * centre.radius / self._lengths.max()
-            if wavelengths < SETTLED or abs(step.gain) < LEAST_GAIN / 20 * step.misfit:
+            least_gain = freedom.caution * LEAST_GAIN * step.misfit
+            if wavelengths < SETTLED or abs(step.gain) < least_gain / 6:
                 return step
             # The Hessian is only approximate; two steps in a row show by how much (a secant).
             before, earlier = earlier, (move, stretch)
             if before:
                 left = 1 / before[1] - np.vdot(move, before[0]) / np.sum(before[0] ** 2) / stretch
                 stretch = 1 / float(np.clip(left, 1 / MOST_STRETCH, 2))
-        price = 1 + freedom.caution * LEAST_GAIN
-        return min(tried, key=lambda step: step.misfit * price ** len(step.poses.first_frames))
+        least = min(step.misfit for step in tried)
+        return next(step for step in reversed(tried) if step.misfit <= AS_GOOD * least)
 
     def step(
         self,

@@ -109,7 +109,7 @@ def reconstruct(
         tissues: a table of `name`, the dictionary's parameters and optionally `pd`. Each row
             adds a map `fraction_NAME`.
         ideal_pulses: as for `dictionary`, where that is a Pulseq file.
-        delay_us: how late each axis's gradient is; 0; or "auto", the default, for radial scans.
+        delay_us: how late each axis's gradient is; 0; or "auto", as for radial scans by default.
         motion: "rigid" estimates and corrects the object's poses; "none" only warns of them.
         cluster: where to run.
         overwrite: replace whatever `target` holds.

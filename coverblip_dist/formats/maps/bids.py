@@ -126,7 +126,7 @@ def _describe_dataset(root: Path) -> None:
     }
     _write_json(root / "dataset_description.json", description)
     (root / "README").write_text(README, encoding="utf-8")
-    (root / ".bidsignore").write_text(f"*.html\n*_poses.tsv\n{EXTRA}\n", encoding="utf-8")
+    (root / ".bidsignore").write_text(f"*.html\n{EXTRA}\n", encoding="utf-8")
 
 
 def _write_json(path: Path, content: Mapping[str, Any]) -> None:

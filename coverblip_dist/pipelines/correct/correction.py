@@ -52,8 +52,10 @@ class Corrected:
 def given_delays(scan: ScanStore, options: CorrectionOptions) -> list[float] | None:
     """(axis,) in microseconds; None if they are to be estimated."""
     axes = len(scan.matrix)
-    if not options.delay_us:
-        return None if options.delay_us is None else [0.0] * axes
+    if options.delay_us in (None, "auto"):
+        return None
+    if options.delay_us == 0:
+        return [0.0] * axes
     if len(options.delay_us) < axes:
         raise InputError("--delay-us", "the scan has three axes", "give X,Y,Z")
     if scan.sample_time_ms is None:
@@ -78,8 +80,8 @@ def correct(
     given = given_delays(scan, options)
     if dry:
         return Corrected([scan] * scan.slices, {}, [], [])
-    inspection = Inspection(scan, subspace(atoms), Workspace(folder))
-    checks = inspection.check(pool, given)
+    inspection = Inspection(scan, _subspace(atoms), Workspace(folder))
+    checks = inspection.check(pool, given, any_readout=options.delay_us == "auto")
     delays = given or checks[scan.slices // 2].delays or [0.0] * len(scan.matrix)
     moved, warnings = {}, []
     if options.motion:
@@ -114,12 +116,14 @@ def correct(
     if ghosts := scan.attributes.get("ghosts"):
         applied["ghosts"] = ghosts
     notes = [account[1] for account in accounts.values() if account]
+    if options.delay_us == "auto" and not any(delays):
+        notes.append("No gradient delays were found. Only spokes are sure to show them.")
     for note in notes:
         log.info(note)
     return Corrected([scans[n] for n in range(scan.slices)], applied, notes, warnings)
 
 
-def subspace(atoms: DictionaryStore) -> np.ndarray:
+def _subspace(atoms: DictionaryStore) -> np.ndarray:
     """(frame, component): few components that hold nearly all of the dictionary's signals."""
     if atoms.compressed:
         basis, energy = atoms.basis(min(atoms.rank, MOST_RANK)), atoms.energy
@@ -163,7 +167,7 @@ def _delay_account(
 ) -> tuple[dict[str, Any], str]:
     key, unit = ("delay_samples", "samples") if scan.sample_time_ms is None else ("delay_us", "µs")
     shown = ", ".join(f"{delay:.2f}" for delay in delays)
-    origin = ", estimated from the spokes," if estimated else ""
+    origin = ", estimated from the data," if estimated else ""
     note = f"Gradient delays of {shown} {unit}{origin} were corrected (--delay-us)."
     return {key: delays, "estimated": estimated}, note
 

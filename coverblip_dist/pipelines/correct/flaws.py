@@ -69,16 +69,20 @@ class Inspection:
         wanted = min(size / 4, 32) if len(self.scan.matrix) == 2 else min(size / 6, 12)
         return max(wanted, min(6, size / 2))
 
-    def check(self, pool: Pool, delays: list[float] | None) -> list[Check]:
-        """Check every slice. Unless `delays` are known, the middle one's spokes give them."""
+    def check(self, pool: Pool, delays: list[float] | None, any_readout: bool) -> list[Check]:
+        """Check every slice. Unless `delays` are known, the middle one gives them.
+
+        That takes spokes, or `any_readout`.
+        """
         scan, radius = self.scan, self.check_radius
         shots = slice(0, min(SPOKES_TRIED, max(1, 2**17 // scan.samples)))
         estimate = delays is None and not scan.cartesian
-        estimate = estimate and are_spokes(scan.trajectory(shots), scan.weights(shots), radius)
+        if estimate and not any_readout:
+            estimate = are_spokes(scan.trajectory(shots), scan.weights(shots), radius)
         workspace = self.workspace.child("check")
         gathering = Gathering(scan, workspace, radius, scan.samples, delays or [], estimate)
-        task_bytes = gathering.prepare(pool) + self._model_bytes(radius, CHECKED_COILS)
-        task, slices = partial(self._check, gathering), range(scan.slices)
+        task_bytes = gathering.prepare(pool) + self._model_bytes(radius, MOTION_COILS)
+        task, slices = partial(self._check, gathering, any_readout), range(scan.slices)
         return [Check(*c) for c in run_step(pool, workspace, "Checking", task, slices, task_bytes)]
 
     def movements(
@@ -102,7 +106,7 @@ class Inspection:
         samples = frames * slots_needed(len(matrix), radius, rank, frames)
         return model_bytes(matrix, radius, rank, coils, samples)
 
-    def _check(self, gathering: Gathering, index: int) -> Check:
+    def _check(self, gathering: Gathering, thorough: bool, index: int) -> Check:
         scan, rank = self.scan, self.basis.shape[1]
         parts: list[spikes.Outliers] = []
 
@@ -114,7 +118,7 @@ class Inspection:
         outer = spikes.Outliers.joined(parts)
         is_central = _among(centre, slots, outer.frames, outer.samples)
         found = self._spikes(outer.where(~is_central))
-        centre = centre.compressed(CHECKED_COILS)
+        centre = centre.compressed(MOTION_COILS if thorough else CHECKED_COILS)
         part = centre.within(centre.radius, rank)
         if not part.determines(scan.matrix, rank):
             return Check(found, None, 0.0)
@@ -130,7 +134,7 @@ class Inspection:
         step = self._motion.step(part, model, images, Poses.still(len(scan.matrix)))
         delays = None
         if gathering.with_velocities and index == scan.slices // 2:
-            estimate, gain = estimate_delays(scan.matrix, self.basis, part)
+            estimate, gain = estimate_delays(scan.matrix, self.basis, part, thorough)
             delays = estimate.tolist() if gain >= DELAY_GAIN else None
         return Check(sorted(found + central), delays, step.gain / (step.misfit or 1))
 

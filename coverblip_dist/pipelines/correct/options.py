@@ -16,11 +16,11 @@ LONGEST_DELAY_US = 200
 class CorrectionOptions:
     """docs/corrections.md explains these. None stands for each default, as in older recipes.
 
-    `delay_us` becomes 0, or a list with a value for each axis.
+    `delay_us` becomes "auto", 0, or a list with a value for each axis.
     """
 
     delay_us: Any = option(
-        None, "auto|0|X,Y[,Z]", "How late each gradient is. [default: auto, for radial scans]"
+        None, "auto|0|X,Y[,Z]", "How late each gradient is. [default: estimated in radial scans]"
     )
     motion: str | None = option(
         None, "rigid|none", "Estimate and correct the object's poses. [default: none]"
@@ -33,9 +33,9 @@ class CorrectionOptions:
         object.__setattr__(self, "delay_us", _read_delays(self.delay_us))
 
 
-def _read_delays(value: Any) -> list[float] | int | None:
+def _read_delays(value: Any) -> list[float] | int | str | None:
     if value is None or (isinstance(value, str) and value.strip().lower() == "auto"):
-        return None
+        return value and "auto"
     parts = re.split(r"\s*,\s*|\s+", value.strip(" ()[]")) if isinstance(value, str) else value
     try:
         delays = np.asarray(parts, float).ravel()

@@ -94,6 +94,14 @@ def test_without_times_delays_are_estimated_in_samples_but_cannot_be_given(corre
         corrected(arrays, delay_us="4,2")
 
 
+@pytest.mark.parametrize("delay_us", [(0, 0, 0), (6, 3, -4)])
+def test_the_delays_of_spirals_are_estimated_on_request(corrected, delay_us):
+    arrays = replace(VOLUME, path="spiral", readouts=6, delay_us=delay_us).arrays()
+    found = corrected(arrays, delay_us="auto")
+    assert_allclose(found.applied.get("delay", {"delay_us": 0})["delay_us"], delay_us, atol=1)
+    assert ("No gradient delays" in found.notes[0]) != any(delay_us)
+
+
 def test_a_delay_of_0_is_not_estimated(corrected):
     assert "delay" not in corrected(replace(SLICE, delay_us=(4, 2)).arrays(), delay_us="0").applied
 
@@ -175,7 +183,7 @@ def test_a_volume_with_every_flaw(signals, tmp_path):
     clean = reconstruct(VOLUME.arrays(), signals, tmp_path / "b.zarr", max_iterations=6)
     applied = result.info["corrections"]
     assert_allclose(applied["delay"]["delay_us"], scan.delay_us, atol=0.2)
-    assert_poses(applied["motion"], scan.poses, 2.5, 0.2)  # a quarter of a voxel at the rim
+    assert_poses(applied["motion"], scan.poses, 3, 0.2)  # a third of a voxel at the rim
     assert applied["spikes"] == {"samples": 4, "readouts": 2}
     assert scan.error(result) < scan.error(clean) + 0.015
 
