@@ -125,7 +125,7 @@ def _is_dictionary(file: Path) -> bool:
 
 
 def _maps_part(store: ResultStore, stamp: str, subject: str | None, session: str | None) -> Part:
-    from coverblip_dist.formats.maps.bids import DATASET_FILES, Subject, write_derivative
+    from coverblip_dist.formats.maps.bids import DATASET_FILES, EXTRA, Subject, write_derivative
 
     labels = Subject(
         "01" if subject is None else subject.removeprefix("sub-"),
@@ -137,7 +137,7 @@ def _maps_part(store: ResultStore, stamp: str, subject: str | None, session: str
 
         settings = store.attributes.get("settings") or {}
         write_derivative(folder, labels, Result(store.folder), store.geometry, settings)
-        write_poses(store, folder / f"{labels.prefix}_poses.tsv")
+        write_poses(store, folder.joinpath(*labels.entities, EXTRA, f"{labels.prefix}_poses.tsv"))
         page = render_report(store, labels.prefix)
         (folder / f"{labels.prefix}_report.html").write_text(page, encoding="utf-8")
 

@@ -28,5 +28,6 @@ def write_poses(store: ResultStore, path: Path) -> None:
         by_axis = {f"{name}_{axis}": row for axis, row in enumerate(values.T)}
         columns.update(by_axis if values.ndim > 1 else {name: values})
     if columns:
+        path.parent.mkdir(exist_ok=True)
         rows, header = np.column_stack(list(columns.values())), "\t".join(columns)
         np.savetxt(path, rows, "%.7g", "\t", header=header, comments="")

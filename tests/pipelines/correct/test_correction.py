@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from coverblip_dist import Cluster, InputError, dictionary, export, import_scan, reconstruct
-from coverblip_dist.jobs.exports.poses import write_poses
 from coverblip_dist.pipelines.correct import flaws
 from coverblip_dist.pipelines.correct.correction import correct
 from coverblip_dist.pipelines.correct.derived import Derivation
@@ -15,7 +14,6 @@ from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.dictionary import DictionaryStore
 from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore
 from tests.support.flawed_scans import FlawedScan, atoms
 from tests.support.fourier_sums import difference
@@ -209,8 +207,8 @@ def test_slices_that_move_differently_on_workers_with_little_memory(signals, tmp
     arrays = np.load(export(result, tmp_path / "maps.npz"))
     own = arrays["pose_slice"] == 2
     assert_allclose(arrays["pose_shift_mm"][own], applied["motion"]["slices"][2]["shift_mm"])
-    write_poses(ResultStore.open(result.location), tmp_path / "poses.tsv")
-    table = np.genfromtxt(tmp_path / "poses.tsv", names=True)
+    export(result, tmp_path / "maps")
+    table = np.genfromtxt(tmp_path / "maps/sub-01/extra/sub-01_poses.tsv", names=True)
     assert_allclose(table["shift_mm_1"], arrays["pose_shift_mm"][:, 1], atol=1e-5)
     for index in (0, 2):
         assert_poses(applied["motion"]["slices"][index], scans[index].poses, 0.8, 0.2)
