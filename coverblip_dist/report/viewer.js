@@ -222,7 +222,8 @@ function showSignal(place) {
   const [x, y] = series(voxel, 1);
   let angle = Math.atan2(2 * dot(x, y), dot(x, x) - dot(y, y)) / 2;
   const along = ([a, b], to) => a.map((value, n) => value * Math.cos(to) + b[n] * Math.sin(to));
-  if (along([x, y], angle).reduce((sum, value) => sum + value) < 0) angle += Math.PI;
+  const recovered = along([x, y], angle).slice(x.length >> 1);
+  if (recovered.reduce((sum, value) => sum + value) < 0) angle += Math.PI;
   const curves = {};
   ["measured", "matched"].forEach((name, which) => {
     curves[name] = along(series(voxel, which), angle);
