@@ -1,7 +1,8 @@
-"""One reconstruction on worker processes, with the time and the bytes of every task recorded.
+"""One reconstruction on worker processes, with the time of every task and the bytes sent recorded.
 
 Usage: python -m benchmarks.recorded_run SCAN DICTIONARY RESULT WORKERS MEMORY_LIMIT OPTIONS_JSON
-The record is written beside the result, as JSON.
+The options are those of `reconstruct`, and `block_rows`. The record is written beside the result,
+as JSON. Each worker has one thread.
 """
 
 import json
@@ -12,72 +13,109 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from coverblip_dist import Cluster
+from coverblip_dist.geometry import Blocks
 from coverblip_dist.jobs.reconstruct import Request
-from coverblip_dist.pipelines.reconstruct.plan import Plan
 from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
 from coverblip_dist.runtime.connect import connect
-from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.runtime.holding import holding_of
+from coverblip_dist.runtime.team import Team
+from coverblip_dist.runtime.workers import WorkerPool
 from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.workspace import Workspace
 
-MODELLED_WORKERS = (16, 64, 256)
-
-
-def measured(function: Callable[[Any], Any], item: Any) -> tuple[Any, float, int]:
-    """A task's outcome, seconds, and bytes read and written; its worker has one thread."""
-    before, start = psutil.Process().io_counters(), time.perf_counter()
-    outcome = function(item)
-    after = psutil.Process().io_counters()
-    moved = after.read_chars - before.read_chars + after.write_chars - before.write_chars
-    return outcome, time.perf_counter() - start, moved
+MANY = 128  # empty tasks or messages, whose cost is measured
+LARGE_BYTES = 2**23
 
 
-def record_stages(pool: Pool) -> list[dict[str, Any]]:
-    """Make `pool` add an entry to the returned list for each list of tasks that it runs."""
-    stages, run = [], pool._run
+def measured(function: Callable[[Any], Any], item: Any) -> tuple[Any, float]:
+    """A task's outcome and its processor seconds, which leave out any wait for other workers."""
+    start = time.thread_time()
+    return function(item), time.thread_time() - start
 
-    def recording(function: Callable[[Any], Any], items: list[Any], *rest: Any) -> list[Any]:
-        start = time.perf_counter()
-        outcomes, seconds, moved = zip(*run(partial(measured, function), items, *rest), strict=True)
-        name = getattr(function, "func", function).__qualname__
-        wall_s = time.perf_counter() - start
-        stages.append({"name": name, "wall_s": wall_s, "task_s": seconds, "bytes": sum(moved)})
+
+def counters(team: str, dask_worker: Any) -> list[int]:
+    """Bytes sent to workers, requests, and bytes read from and written to files."""
+    holding, files = holding_of(team, dask_worker), psutil.Process().io_counters()
+    return [holding.sent_bytes, holding.messages, files.read_chars, files.write_chars]
+
+
+def record_attempts() -> list[dict[str, Any]]:
+    """Have each attempt of the solver on a team add an entry to the list that is returned."""
+    attempts, stages, attempt, run = [], [], BlockProblem.attempt, Team._run_placed
+
+    def recorded_stage(team: Team, function: Callable[[Any], Any], *rest: Any) -> list[Any]:
+        outcomes, seconds = zip(*run(team, partial(measured, function), *rest), strict=True)
+        inner = getattr(function, "func", function)
+        stages.append({"in_slabs": "SlabOperator" in inner.__qualname__, "task_s": seconds})
         return list(outcomes)
 
-    pool._run = recording
-    return stages
+    def recorded_attempt(problem: BlockProblem, trial: Any) -> Any:
+        team = problem._pool
+        if not isinstance(team, Team):
+            return attempt(problem, trial)
+        before, first, start = np.array(team.ask_all(counters)), len(stages), time.perf_counter()
+        outcome = attempt(problem, trial)
+        entry = {"wall_s": time.perf_counter() - start, "stages": stages[first:]}
+        entry["held_bytes"] = team.held_bytes
+        attempts.append({**entry, "counts": (team.ask_all(counters) - before).tolist()})
+        return outcome
+
+    Team._run_placed, BlockProblem.attempt = recorded_stage, recorded_attempt
+    return attempts
 
 
-def larger_plans(request: Request, scratch: Folder, memory_bytes: int) -> dict[int, Any]:
-    """The operator's tasks and the bytes of its pieces, as planned for more workers."""
-    plans = {}
-    for workers in MODELLED_WORKERS:
-        pool = Pool(memory_bytes)
-        pool.slots = pool.processes = workers
-        plan: Plan = request._prepare(scratch, pool).plan
-        plans[workers] = plan.encoding.describe()
-    return plans
+def send(workspace: Workspace, count: int, size_bytes: int, worker: int) -> None:
+    values = np.ones(size_bytes, np.uint8)
+    for _ in range(count):
+        workspace.put(f"sent/{1 - worker}", values)
+
+
+def overheads(pool: WorkerPool, folder: Folder) -> dict[str, float]:
+    """Processor seconds that Dask takes: in the driver and scheduler, or in one of two workers."""
+
+    def seconds(work: Callable[[], Any], clock: Callable[[], float] = time.process_time) -> float:
+        times = []
+        for _ in range(5):
+            start = clock()
+            work()
+            times.append(clock() - start)
+        return float(np.median(times))
+
+    def in_workers() -> float:
+        return float(np.mean(list(pool.client.run(time.process_time).values())))
+
+    with Team.formed(pool, 0) as team:
+        workspace = team.workspace(folder, 2)
+        stage_s, many_s = (seconds(partial(team.map, abs, range(n))) for n in (2, 2 + MANY))
+        calls_s = seconds(partial(pool.client.run, abs, 0, workers=pool.members * (MANY // 2)))
+        idle_s, small_s, large_s = (
+            seconds(partial(team.map, partial(send, workspace, *sizes), range(2)), in_workers)
+            for sizes in ((0, 1), (MANY, 1), (16, LARGE_BYTES))
+        )
+    return {
+        "stage_s": stage_s,
+        "task_s": (many_s - stage_s) / MANY,
+        "call_s": calls_s / MANY,
+        "request_s": (small_s - idle_s) / MANY,
+        "byte_s": (large_s - idle_s) / (16 * LARGE_BYTES),
+    }
 
 
 def main(scan: str, dictionary: str, target: str, workers: str, limit: str, options: str) -> None:
-    request, attempts = Request.of(scan, dictionary, **json.loads(options)), []
+    settings = json.loads(options)
+    if rows := settings.pop("block_rows", None):
+        Blocks.for_workers = lambda blocks, _: Blocks(blocks.matrix, rows)
+    request, record = Request.of(scan, dictionary, **settings), {"attempts": []}
     cluster = Cluster(workers=int(workers), threads_per_worker=1, memory_limit=limit)
     with request.writing(target, overwrite=True) as writer, connect(cluster) as pool:
-        stages, attempt = record_stages(pool), BlockProblem.attempt
-
-        def recorded_attempt(*arguments: Any) -> Any:
-            first, outcome = len(stages), attempt(*arguments)
-            attempts.append(stages[first:])
-            return outcome
-
-        BlockProblem.attempt = recorded_attempt
-        plans = larger_plans(request, writer.store.scratch, pool.memory_bytes)
+        if pool.processes == 2:
+            record["overheads"] = overheads(pool, writer.store.scratch)
+        record["attempts"] = record_attempts()
         request.run(writer, pool)
-        for count in (1, 100):
-            pool.map(abs, range(count))
-    record = {"attempts": attempts, "plans": plans, "empty_stages": stages[-2:]}
     Path(target).with_suffix(".json").write_text(json.dumps(record))
 
 

@@ -53,6 +53,13 @@ class Blocks:
         count = max(1, min(count, prod(matrix) // FEWEST_BLOCK_VOXELS))
         return cls(tuple(int(n) for n in matrix), min(most_rows, -(-matrix[0] // count)))
 
+    def for_workers(self, slots: int) -> Self:
+        """Thinner slabs, so that each of this many threads has as many as the others."""
+        count = slots * -(-len(self) // slots)
+        least_rows = -(-FEWEST_BLOCK_VOXELS // prod(self.matrix[1:]))
+        rows = max(least_rows, -(-self.matrix[0] // count))
+        return type(self)(self.matrix, min(self.rows, rows))
+
     def __len__(self) -> int:
         return -(-self.matrix[0] // self.rows)
 

@@ -182,7 +182,7 @@ class Request:
 
     def run(self, writer: Writer[ResultStore], pool: Pool) -> None:
         started, result = time.perf_counter(), writer.store
-        prepared = self._prepare(result.scratch, pool)
+        prepared = self._prepare(result.scratch, pool, result.attributes.get("block_rows"))
         scan, atoms, fields, plan = prepared.scan, prepared.atoms, prepared.fields, prepared.plan
         shared, rank = prepared.shared, plan.matcher.rank
         if "maps" not in result.attributes:  # a resumed run has taken its share of the disk
@@ -232,7 +232,9 @@ class Request:
         for warning in warnings:
             log.warning(warning)
 
-    def _prepare(self, scratch: Folder, pool: Pool, dry: bool = False) -> "_Prepared":
+    def _prepare(
+        self, scratch: Folder, pool: Pool, block_rows: int | None = None, dry: bool = False
+    ) -> "_Prepared":
         # The scan first: its faults should show before a long simulation, not after.
         frames = dictionary_frames(self.dictionary)
         scan = open_or_import_scan(
@@ -267,7 +269,9 @@ class Request:
         coverage = scan_coverage(scan, pool)
         fields.warnings.extend(sampling_warnings(scan, atoms, len(fields.maps), coverage))
         facts = bool(fields.maps), coverage.has_holes(int(np.prod(scan.matrix)))
-        plan = Plan.make(scan, atoms, rank, self.settings, *facts, shared, pool, deblurring)
+        plan = Plan.make(
+            scan, atoms, rank, self.settings, *facts, shared, pool, deblurring, block_rows
+        )
         return _Prepared(scan, atoms, fields, plan, shared, corrections, corrected)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from distributed import Worker, get_worker
 from distributed.protocol import to_serialize
 
-from coverblip_dist.runtime.workers import WorkersChanged
+from coverblip_dist.runtime.pool import WorkersChanged
 from coverblip_dist.stores.folder import Folder
 from coverblip_dist.stores.workspace import Index, Workspace
 

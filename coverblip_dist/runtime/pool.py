@@ -20,6 +20,10 @@ LIBRARY_BYTES = 330 * MIB  # Python with numba, SciPy, Zarr and Dask loaded
 USABLE_SHARE = 0.9
 
 
+class WorkersChanged(Exception):
+    """A worker that tasks were tied to has gone or cannot be reached, or many more have come."""
+
+
 class Pool:
     """Runs tasks one by one in the calling thread, as a task's own inner stages must.
 

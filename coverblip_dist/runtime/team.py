@@ -16,13 +16,10 @@ import numpy as np
 from distributed import Worker, get_worker
 
 from coverblip_dist.runtime.holding import Request, begin_holding, exchange, holding_of
-from coverblip_dist.runtime.pool import Pool
-from coverblip_dist.runtime.workers import WorkerPool, WorkersChanged
+from coverblip_dist.runtime.pool import Pool, WorkersChanged
+from coverblip_dist.runtime.workers import WorkerPool
 from coverblip_dist.stores.folder import Folder
 from coverblip_dist.stores.workspace import Index, Workspace
-
-# A new team loads its kernel anew and repeats a little work, which a few more workers do not repay.
-LEAST_GROWTH = 1.25
 
 
 class Team(Pool):
@@ -33,7 +30,7 @@ class Team(Pool):
     def __init__(self, pool: WorkerPool, held_bytes: int) -> None:
         super().__init__(pool.memory_bytes - held_bytes)
         self._pool = copy.copy(pool)  # whose members stay as they are
-        self.slots, self.processes = pool.slots, pool.processes
+        self.slots, self.processes, self.held_bytes = pool.slots, pool.processes, held_bytes
         self.name = f"team-{uuid.uuid4().hex}"
 
     @classmethod
@@ -51,10 +48,6 @@ class Team(Pool):
     def workspace(self, folder: Folder, blocks: int) -> Workspace:
         return SpreadWorkspace(folder, self.name, self._pool.members, blocks, self)
 
-    def is_outgrown(self) -> bool:
-        """Whether enough workers have joined the scheduler to be worth a new team."""
-        return len(self._pool.present()) >= LEAST_GROWTH * self.processes
-
     def traffic(self) -> list[tuple[int, int]]:
         """For each worker, the bytes of arrays that it has sent to others, and its requests."""
         return self.ask_all(_traffic)
@@ -63,7 +56,8 @@ class Team(Pool):
         """`function(team name, *arguments, dask_worker)` on each worker, between its tasks."""
         pool = self._pool
         with pool.reporting_a_lost_scheduler():
-            if not pool.is_whole():  # or Dask would try to connect until it times out
+            # Dask would try to connect to a worker that has gone until it timed out.
+            if not pool.client.nthreads().keys() >= set(pool.members):
                 raise WorkersChanged
             replies = pool.client.run(
                 function, self.name, *arguments, workers=pool.members, on_error="return"

@@ -26,7 +26,7 @@ from coverblip_dist.errors import RESUME, DamagedError, InputError, RunError
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.limits import MemoryLimit, machine_bytes, memory_limit
 from coverblip_dist.runtime.memory import tune_allocator
-from coverblip_dist.runtime.pool import Pool, run_task, usable_bytes
+from coverblip_dist.runtime.pool import Pool, WorkersChanged, run_task, usable_bytes
 from coverblip_dist.version import __version__
 
 log = logging.getLogger(__name__)
@@ -42,10 +42,6 @@ WORKER_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.allowed-failures": MOST_LOSSES,
 }
-
-
-class WorkersChanged(Exception):
-    """A worker that tasks were tied to has gone, or cannot be reached."""
 
 
 class WorkerPool(Pool):
@@ -70,6 +66,12 @@ class WorkerPool(Pool):
         self.members = sorted(workers)
         self.processes = max(1, len(workers))
         self.slots = max(1, sum(worker["nthreads"] for worker in workers.values()))
+
+    def wait_for_a_worker(self) -> None:
+        self.refresh()
+        while not self.members:
+            time.sleep(WATCH_INTERVAL_S)
+            self.refresh()
 
     def present(self) -> dict[str, dict[str, Any]]:
         """What the scheduler knows of the workers that are not leaving, by address."""

@@ -29,10 +29,12 @@ _PROJECTED = ("atom", "signal", "pd", "parameters", "fit", "deviation", "unit")
 
 
 class Query(NamedTuple):
-    """Voxels (voxel, component), and what is known of each. See `AtomSet.search`.
+    """Voxels (voxel, component) to project. See `AtomSet.search` and `projection.project`.
 
-    `start_unit` is the `Projection.unit` that came with `start`, under the same `fixed`. It tells
-    how near the start is without loading its shard.
+    Attributes:
+        start_unit: the `Projection.unit` that came with `start`, under the same `fixed`. It tells
+            how near the start is without loading its shard.
+        signals_only: whether `atom`, `unit` and `signal` are all that is needed.
     """
 
     voxels: np.ndarray
@@ -40,19 +42,20 @@ class Query(NamedTuple):
     start_unit: np.ndarray | None = None
     fixed: Mapping[int, np.ndarray] | None = None
     effort: np.ndarray | None = None
-
-
-class Options(NamedTuple):
-    """What holds for all voxels. See `AtomSet.search` and `projection.project`."""
-
-    method: str
-    real_pd: bool
     epsilon: float = 0.0
     refine: bool = False
     covariance: np.ndarray | None = None
+    signals_only: bool = False
 
-    def for_starts(self) -> "Options":
-        return self._replace(refine=False, covariance=None)
+
+class Options(NamedTuple):
+    """What a shard must know besides the voxels."""
+
+    method: str
+    real_pd: bool
+    epsilon: float
+    refine: bool = False
+    covariance: np.ndarray | None = None
 
 
 class Routes(NamedTuple):
@@ -119,15 +122,13 @@ class Shards:
         wanted = np.arange(len(self._offsets) - 1)[:, None] == self._shard_of(first)
         return Routes(tops.only_allowed(wanted, voxels), self._blank(len(voxels)), evaluations)
 
-    def route(
-        self, voxels: np.ndarray, start_unit: np.ndarray | None, tops: "Tops", options: Options
-    ) -> Routes:
+    def route(self, voxels: np.ndarray, query: Query, tops: "Tops", options: Options) -> Routes:
         """Decide which shards each voxel wants, and note its first atom in `voxels`.
 
-        A free voxel of limited effort has no guarantee to keep. It wants no shard and gets its
-        first atom, without a proton density or parameters.
+        A voxel of limited effort has no guarantee to keep, and wants that atom's shard alone. If
+        only signals are needed it wants none, and keeps that atom.
         """
-        matches = self._blank(len(voxels))
+        matches, start_unit = self._blank(len(voxels)), query.start_unit
         if options.method == "brute":
             voxels["first"], voxels["bound"] = -1, BEYOND
             wanted = np.ones((len(self._offsets) - 1, len(voxels)), bool)
@@ -149,7 +150,7 @@ class Shards:
         within = np.where(limited | (balls < 0), 0, bound / (1 + options.epsilon))
         home = self._shard_of(first)
         marks, more = tops.router.candidates(signal, within, home, balls)
-        settled = limited & free
+        settled = limited & free & query.signals_only
         visiting = np.flatnonzero((first >= 0) & ~settled)
         marks[visiting, home[visiting]] = True
 

@@ -23,8 +23,7 @@ from coverblip_dist.stores.workspace import Workspace
 
 # A part's planes, the pieces that it was sent, and those that are coming back to it.
 ROUND_COPIES = 3
-# For one part. Larger rounds would save few tasks, and take memory that the kernel can use.
-ROUND_BYTES = 64 * MIB
+ROUND_BYTES = 256 * MIB  # for one part; larger rounds would save few tasks
 MAPS = "slab-maps"
 
 
@@ -58,8 +57,9 @@ class SlabOperator:
         )
         room_bytes -= int(share * slabs_bytes) + threads * self.task_bytes
         classes = toeplitz.classes  # a power of two
+        round_room_bytes = max(room_bytes - self.kernel_bytes // pool.processes, room_bytes // 4)
         while classes > 1 and (
-            share * ROUND_COPIES * classes * class_bytes > room_bytes
+            share * ROUND_COPIES * classes * class_bytes > round_room_bytes
             or classes * class_bytes > ROUND_BYTES * self.tasks
         ):
             classes //= 2

@@ -1,6 +1,6 @@
 """Projecting voxels on a stored dictionary, whose shards each process loads as it needs them."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -70,34 +70,32 @@ class Matcher:
         # Another task may push the shard that this one still searches out of the cache.
         return voxel_count * per_voxel + (0 if self.fits else self._loading_bytes)
 
-    def project(
-        self,
-        voxels: np.ndarray,
-        *,
-        start: np.ndarray | None = None,
-        start_unit: np.ndarray | None = None,
-        epsilon: float = 0.0,
-        refine: bool = False,
-        fixed: Mapping[int, np.ndarray] | None = None,
-        covariance: np.ndarray | None = None,
-        effort: np.ndarray | None = None,
-    ) -> Projection:
-        """Project voxels (voxel, component) in this process. See `shards.Query` and `Options`."""
-        options = self.options(epsilon, refine, covariance)
-        query = self.turned(Query(voxels, start, start_unit, fixed, effort))
-        found = self._among_shards(query, options) if self.sharded else self._whole(query, options)
-        return self.turned_back(found)
+    def travel_bytes(self, voxel_count: int) -> int:
+        """What `travel.project_blocks` keeps in its workspace for one query."""
+        each_bytes = self.shards.voxel_type.itemsize + 2 * self.shards.match_type.itemsize
+        return 0 if self.fits else voxel_count * (each_bytes + len(self._shards) // 8)
 
-    def options(self, epsilon: float, refine: bool, covariance: np.ndarray | None) -> Options:
-        if self._phases is not None and covariance is not None:
-            covariance = self._phases.conj()[:, None] * covariance * self._phases
-        return Options(self.method, self.real_pd, epsilon, refine, covariance)
+    def project(self, voxels: np.ndarray, **options: Any) -> Projection:
+        """Project voxels (voxel, component) in this process. The options are those of a `Query`."""
+        query = self.turned(Query(voxels, **options))
+        if not self.sharded:
+            return self.turned_back(self._whole(query))
+        evaluations = 0
+        if self.needs_starts(query):
+            starts = self._among_shards(query, home=True)
+            query = query._replace(start=starts.atom, start_unit=starts.unit)
+            evaluations = starts.evaluations
+        found = self._among_shards(query, home=False)
+        return self.turned_back(found._replace(evaluations=found.evaluations + evaluations))
 
     def turned(self, query: Query) -> Query:
         """With each component turned by the phase that the store took out of its atoms."""
-        voxels = np.ascontiguousarray(query.voxels, np.complex64)
-        turned = voxels if self._phases is None else voxels * self._phases.conj()
-        return query._replace(voxels=turned)
+        voxels, covariance = np.ascontiguousarray(query.voxels, np.complex64), query.covariance
+        if self._phases is not None:
+            voxels = voxels * self._phases.conj()
+            if covariance is not None:
+                covariance = self._phases.conj()[:, None] * covariance * self._phases
+        return query._replace(voxels=voxels, covariance=covariance)
 
     def turned_back(self, found: Projection) -> Projection:
         if self._phases is not None:
@@ -109,8 +107,14 @@ class Matcher:
         unknown = query.start_unit is None and (bool(query.fixed) or query.start is not None)
         return unknown and self.method != "brute"
 
-    def tops(self) -> Tops:
-        return cached((*self._key, "tops"), self._load_tops, self._top_bytes)
+    def route(self, query: Query, home: bool) -> tuple[np.ndarray, Options, Routes]:
+        """The records of a turned query's voxels, and their routes: to their homes, or to all."""
+        tops, options = self._tops(), Options(self.method, self.real_pd, query.epsilon)
+        voxels = self.shards.records(query, tops)
+        if home:
+            return voxels, options, self.shards.route_home(voxels, tops, options)
+        options = options._replace(refine=query.refine, covariance=query.covariance)
+        return voxels, options, self.shards.route(voxels, query, tops, options)
 
     def shard(self, index: int) -> AtomSet:
         """A shard's atoms, loaded once per process while memory allows."""
@@ -121,18 +125,18 @@ class Matcher:
             return (atoms.truncated(self.rank) if self.rank < self.store.rank else atoms,)
 
         if is_cached((*self._key, "tops")):
-            self.tops()  # used last, they outlast the shards that pass through the cache
+            self._tops()  # used last, they outlast the shards that pass through the cache
         return cached((*self._key, index), load, self._resident_bytes(shard))[0]
 
     def is_loaded(self, index: int) -> bool:
         return is_cached((*self._key, index))
 
-    def _whole(self, query: Query, options: Options) -> Projection:
+    def _whole(self, query: Query) -> Projection:
         atoms = self.shard(0)
         found = atoms.search(
             query.voxels,
             method=self.method,
-            epsilon=options.epsilon,
+            epsilon=query.epsilon,
             real_pd=self.real_pd,
             start=query.start,
             fixed=query.fixed,
@@ -143,30 +147,22 @@ class Matcher:
             query.voxels,
             found.atom,
             real_pd=self.real_pd,
-            refine=options.refine,
+            refine=query.refine,
             fixed=query.fixed,
-            covariance=options.covariance,
+            covariance=query.covariance,
         )._replace(evaluations=int(found.evaluations))
 
-    def _among_shards(self, query: Query, options: Options) -> Projection:
-        tops, unit, evaluations = self.tops(), query.start_unit, 0
-        voxels = self.shards.records(query, tops)
-        if self.needs_starts(query):
-            routes = self.shards.route_home(voxels, tops, options)
-            evaluations += self._visit(voxels, routes, options.for_starts())
-            voxels["first"], unit = routes.matches["atom"], routes.matches["unit"]
-        routes = self.shards.route(voxels, unit, tops, options)
-        evaluations += self._visit(voxels, routes, options)
-        return as_projection(routes.matches, options, evaluations)
-
-    def _visit(self, voxels: np.ndarray, routes: Routes, options: Options) -> int:
-        evaluations = routes.evaluations
-        for index in np.flatnonzero(routes.wanted.any(axis=1)).tolist():
-            visitors = voxels[routes.wanted[index]]
+    def _among_shards(self, query: Query, home: bool) -> Projection:
+        voxels, options, (wanted, matches, evaluations) = self.route(query, home)
+        for index in np.flatnonzero(wanted.any(axis=1)).tolist():
+            visitors = voxels[wanted[index]]
             answers, count = self.shards.visit(index, self.shard(index), visitors, options)
-            merge(routes.matches, answers)
+            merge(matches, answers)
             evaluations += count
-        return evaluations
+        return as_projection(matches, options, evaluations)
+
+    def _tops(self) -> Tops:
+        return cached((*self._key, "tops"), self._load_tops, self._top_bytes)
 
     def _resident_bytes(self, shard: Shard) -> int:
         sizes = shard["atoms"], self.rank, shard["is_complex"], len(shard["ranges"])

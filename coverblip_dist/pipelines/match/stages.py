@@ -16,7 +16,7 @@ from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.match import maps
 from coverblip_dist.pipelines.match.maps import Place
 from coverblip_dist.pipelines.match.matcher import Matcher
-from coverblip_dist.pipelines.match.travel import project_blocks
+from coverblip_dist.pipelines.match.travel import Searching, project_blocks
 from coverblip_dist.runtime.pool import Pool, progress
 from coverblip_dist.search.projection import Projection
 from coverblip_dist.search.refinement.deviation import residual_noise
@@ -84,12 +84,8 @@ class Matching:
             pool,
             self.matcher,
             self.workspace.child("travel"),
+            self._match,
             [n for n, place in enumerate(places) if not self._found(place).has("tally")],
-            self._ask,
-            self._keep,
-            epsilon=self.epsilon,
-            refine=self.refine,
-            covariance=np.eye(self.rank) if self.with_deviation else None,
             task_bytes=search_bytes(self.matcher, voxels, self.rank),
             label="Matching",
             resumable=True,
@@ -109,20 +105,22 @@ class Matching:
             )
         return {"warnings": warnings, "distance_evaluations": evaluations}
 
-    def _ask(self, number: int) -> Query:
+    def _match(self, number: int) -> Searching[None]:
         place = divmod(number, len(self.result.blocks))
         voxels = self._voxels(place)
-        voxels = np.where(np.isfinite(voxels).all(axis=1, keepdims=True), voxels, 0)
-        return Query(voxels, fixed=self._fixed(place))
-
-    def _keep(self, number: int, found: Projection) -> None:
-        place = divmod(number, len(self.result.blocks))
+        invalid = ~np.isfinite(voxels).all(axis=1)
+        found = yield Query(
+            np.where(invalid[:, None], 0, voxels),
+            fixed=self._fixed(place),
+            epsilon=self.epsilon,
+            refine=self.refine,
+            covariance=np.eye(self.rank) if self.with_deviation else None,
+        )
         kept = self._found(place)
         for name in self._kept_names():
             kept.put(name, getattr(found, name), durable=True)
-        invalid = (~np.isfinite(self._voxels(place)).all(axis=1)).sum()
         histogram = masking.level_histogram(masking.signal_sizes(found.signal))
-        tally = np.concatenate([[found.evaluations, invalid], histogram])
+        tally = np.concatenate([[found.evaluations, invalid.sum()], histogram])
         kept.put("tally", tally, durable=True)  # marks it done
 
     def _write(self, level: float, place: Place) -> None:

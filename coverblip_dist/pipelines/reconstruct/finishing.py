@@ -7,9 +7,11 @@ import numpy as np
 
 from coverblip_dist.pipelines.match import maps
 from coverblip_dist.pipelines.match.matcher import Matcher
+from coverblip_dist.pipelines.match.travel import Searching
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages, search_effort
 from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
 from coverblip_dist.search.projection import Projection
+from coverblip_dist.search.shards import Query
 from coverblip_dist.solver import steps
 from coverblip_dist.solver.diagnosis import uncertainty
 from coverblip_dist.solver.mask import foreground_level, level_histogram, signal_sizes
@@ -55,7 +57,7 @@ def write_maps(
     level = foreground_level(problem.each_block(finish.survey))
     if len(state.objective) > 1:  # before that, the misfit is aliasing rather than noise
         level = max(level, FOREGROUND_NOISES * noise)
-    written = problem.each_block(partial(finish.write, level), "Writing maps")
+    written = problem.search(matcher, partial(finish.write, level), "Writing maps")
     if finish.last:
         evaluations = state.evaluations + sum(written)
         state = replace(state, projections=state.projections + 1, evaluations=evaluations)
@@ -85,7 +87,7 @@ class _Finish:
             self.images.keep_stepped(self.iterate.name, self.last, block)
         return level_histogram(signal_sizes(self._iterate(block)))
 
-    def write(self, level: float, block: int) -> int:
+    def write(self, level: float, block: int) -> Searching[int]:
         """Returns the distances that its search computed."""
         images, voxels = self.images, self._iterate(block)
         measured = images.get("measured", block).reshape(voxels.shape)
@@ -94,18 +96,18 @@ class _Finish:
             read = partial(images.get, f"{self.iterate.name}/passing/z")
             voxels = images.denoised(read, block, self.last.prior_noise).reshape(voxels.shape)
             epsilon, effort = self.last.epsilon, search_effort(voxels, self.last)
-        found = self.matcher.project(
+        found = yield images.query(
             voxels,
-            start=images.get(f"{self.iterate.name}/atom", block),
+            self.iterate,
+            block,
             epsilon=epsilon,
             refine=self.refine,
-            fixed=images.fixed(block),
             covariance=self.covariance,
             effort=effort,
         )
         assert found.deviation is not None
         if self.prior_noise:
-            found.deviation[...] *= self._noise_kept(voxels, found, mask, block)
+            found.deviation[...] *= yield from self._noise_kept(voxels, found, mask, block)
         pd = images.precondition(found.pd.reshape(*images.blocks.shape(block), 1), block).ravel()
         found = found._replace(pd=pd, fit=uncertainty.correlation(measured, found.signal))
         if images.preconditioned:  # what no coil sees has no estimate
@@ -122,27 +124,31 @@ class _Finish:
 
     def _noise_kept(
         self, voxels: np.ndarray, found: Projection, mask: np.ndarray, block: int
-    ) -> np.ndarray:
+    ) -> Searching[np.ndarray]:
         """Send seeded noise through the prior and the projection; see `uncertainty.noise_kept`."""
         images, fixed = self.images, self.images.fixed(block)
         assert found.deviation is not None
 
-        def parameters(signals: np.ndarray) -> np.ndarray:
-            return self.matcher.project(
+        def parameters(signals: np.ndarray) -> Searching[np.ndarray]:
+            near = yield Query(
                 signals[mask],
                 start=found.atom[mask],
+                start_unit=None if found.unit is None else found.unit[mask],
                 epsilon=KEEP_EPSILON,
                 refine=True,
                 fixed=fixed and {column: values[mask] for column, values in fixed.items()},
-            ).parameters
+            )
+            return near.parameters
 
         plain = images.denoised(partial(images.get, "measured"), block, self.prior_noise)
-        centre, answers = found.parameters[mask] if self.refine else parameters(voxels), []
+        centre = found.parameters[mask] if self.refine else (yield from parameters(voxels))
+        answers = []
         for probe in range(uncertainty.PROBES):
             moved = images.denoised(partial(self._probed, probe), block, self.prior_noise) - plain
-            answers.append(parameters(voxels + moved.reshape(voxels.shape)) - centre)
+            answers.append((yield from parameters(voxels + moved.reshape(voxels.shape))) - centre)
         inside = mask.reshape(images.blocks.shape(block))
         return uncertainty.noise_kept(np.array(answers), found.deviation, inside)
 
-    def _probed(self, probe: int, block: int) -> np.ndarray:
-        return uncertainty.probed(self.images.get("measured", block), self.noise, [probe, block])
+    def _probed(self, probe: int, block: int, rows: slice | None) -> np.ndarray:
+        probed = uncertainty.probed(self.images.get("measured", block), self.noise, [probe, block])
+        return probed[rows or slice(None)]

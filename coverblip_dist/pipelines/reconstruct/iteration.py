@@ -4,6 +4,7 @@
     inverse-sensitivity/BLOCK  1 / the coils' root sum of squares    durable; only if that is not 1
     ATTEMPT/x/BLOCK            an iterate                            durable
     ATTEMPT/atom/BLOCK         its atoms, to start the next search   durable
+    ATTEMPT/unit/BLOCK         those atoms' values                   durable; only with shards
     ATTEMPT/hx/BLOCK           its product with AᴴWA
     checkpoint                 the loop's state, written last
 
@@ -15,12 +16,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.encode.encoding import Encoding
 from coverblip_dist.pipelines.match.matcher import Matcher
+from coverblip_dist.pipelines.match.travel import Searching
+from coverblip_dist.search.shards import Query
 from coverblip_dist.solver import constants
 from coverblip_dist.solver.diagnosis.misfit import out_of_phase_energies
 from coverblip_dist.solver.mask import signal_sizes
@@ -34,6 +38,7 @@ from coverblip_dist.stores.workspace import Workspace
 
 # Where the coils are weaker than this share of what is typical, noise is amplified no further.
 WEAKEST_SENSITIVITY = 0.02
+Read = Callable[[int, slice | None], np.ndarray]  # a block of an image, or some of its rows
 
 
 @dataclass(frozen=True)
@@ -55,8 +60,14 @@ class SliceImages:
     slice_index: int = 0
     preconditioned: bool = False
 
-    def get(self, name: str, block: int) -> np.ndarray:
-        return self.workspace.get(f"{name}/{block}")
+    def get(self, name: str, block: int, rows: slice | None = None) -> np.ndarray:
+        return self.workspace.get(f"{name}/{block}", rows)
+
+    def query(self, voxels: np.ndarray, start: Iterate | None, block: int, **options: Any) -> Query:
+        """For one block's (voxel, component) signals, from the atoms of an iterate."""
+        atom = self.get(f"{start.name}/atom", block) if start else None
+        unit = self.get(f"{start.name}/unit", block) if start and self.matcher.sharded else None
+        return Query(voxels, atom, unit, self.fixed(block), **options)
 
     def back_projection(self, block: int) -> np.ndarray:
         return self.precondition(self.get("b", block), block)
@@ -76,22 +87,20 @@ class SliceImages:
     def fixed(self, block: int) -> dict[int, np.ndarray] | None:
         return fixed_values(self.shared, self.slice_index, block) if self.has_fields else None
 
-    def overlapping(
-        self, read: Callable[[int], np.ndarray], block: int, reach: int
-    ) -> tuple[np.ndarray, int]:
+    def overlapping(self, read: Read, block: int, reach: int) -> tuple[np.ndarray, int]:
         """A block of what `read` gives, with `reach` rows on either side, and its first row."""
         rows = self.blocks.span(block)
         first, stop = max(0, rows.start - reach), min(self.blocks.matrix[0], rows.stop + reach)
         pieces = []
         for other in self.blocks.covering(slice(first, stop)):
             start = self.blocks.span(other).start
-            pieces.append(read(other)[max(0, first - start) : stop - start])
+            pieces.append(read(other, slice(max(0, first - start), stop - start)))
         return np.concatenate(pieces), first
 
-    def denoised(self, read: Callable[[int], np.ndarray], block: int, noise: float) -> np.ndarray:
+    def denoised(self, read: Read, block: int, noise: float) -> np.ndarray:
         """The prior's result for one block, of the image whose blocks `read` gives."""
         if self.prior is None or not noise:
-            return read(block)
+            return read(block, None)
         image, first = self.overlapping(read, block, self.prior.reach_voxels)
         return self.prior.denoise(image, noise, first, self.blocks.span(block))
 
@@ -143,27 +152,30 @@ class SliceImages:
     def keep_stepped(self, name: str, trial: Trial, block: int) -> None:
         self.workspace.put(f"{name}/passing/z/{block}", self.stepped(trial, block))
 
-    def project(self, name: str, trial: Trial, block: int) -> tuple[float, int]:
+    def project(self, name: str, trial: Trial, block: int) -> Searching[tuple[float, int]]:
         """Make one block of the attempt `name`; return its cone penalty and its distances."""
         if trial.prior_noise:
             read = partial(self.get, f"{name}/passing/z")
-            stepped, denoised = read(block), self.denoised(read, block, trial.prior_noise)
+            stepped, denoised = read(block, None), self.denoised(read, block, trial.prior_noise)
         else:
             stepped = denoised = self.stepped(trial, block)
         voxels = denoised.reshape(-1, denoised.shape[-1])
-        found = self.matcher.project(
+        found = yield self.query(
             voxels,
-            start=self.get(f"{trial.current.name}/atom", block) if trial.current else None,
+            trial.current,
+            block,
             epsilon=trial.epsilon,
             refine=trial.refine,
-            fixed=self.fixed(block),
             effort=search_effort(voxels, trial),
+            signals_only=True,
         )
         signals = stepped.reshape(voxels.shape), voxels, found.signal
         image, penalty = relax(*signals, trial.step, trial.penalties)
         keep = partial(self.workspace.put, durable=not trial.passing)
         keep(f"{name}/x/{block}", image.reshape(stepped.shape))
         keep(f"{name}/atom/{block}", found.atom)
+        if found.unit is not None:
+            keep(f"{name}/unit/{block}", found.unit)
         return penalty, int(found.evaluations)
 
     def keep_image(self, iterate: Iterate, block: int) -> None:

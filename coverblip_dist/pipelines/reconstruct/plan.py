@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, Self
 
@@ -38,6 +38,8 @@ class Plan:
         has_holes: whether part of k-space is sampled by no frame.
         by_slice: whether each slice is solved whole by one task. Otherwise each iteration is
             spread over the pool.
+        on_teams: whether workers keep their parts of a volume whenever those fit.
+        team_bytes: what each of the present workers would keep; 0 if that does not fit.
         held_bytes: the memory for one slice's images; 0 if they live in the result's scratch.
         task_bytes: the peak of any one task within an iteration.
     """
@@ -48,9 +50,11 @@ class Plan:
     prior: Prior | None
     has_holes: bool
     by_slice: bool
+    on_teams: bool
     held_bytes: int
     task_bytes: int
     scratch_bytes: int
+    team_bytes: int = 0
 
     @classmethod
     def make(
@@ -64,12 +68,20 @@ class Plan:
         shared: Workspace,
         pool: Pool,
         deblurring: Deblurring | None = None,
+        block_rows: int | None = None,
     ) -> Self:
         """Plan for `pool`, or refuse what cannot fit its memory.
 
-        `restricted` says that measured maps fix some parameters.
+        `restricted` says that measured maps fix some parameters. `block_rows` are those of the run
+        that this one resumes.
         """
         blocks, basis = Blocks.cut(scan.matrix, rank), dictionary.basis(rank)
+        spreads_a_volume = len(scan.matrix) == 3 and not pool.in_process
+        pool.refresh()
+        if block_rows:
+            blocks = Blocks(scan.matrix, block_rows)
+        elif spreads_a_volume and (scan.slices == 1 or 2 * scan.slices < pool.slots):
+            blocks = blocks.for_workers(pool.slots)
         matcher = Matcher(
             dictionary,
             rank,
@@ -91,8 +103,9 @@ class Plan:
 
         side_by_side = -(-pool.slots // pool.processes)
         by_slice = scan.slices > 1 and 2 * scan.slices >= pool.slots
+        by_slice &= matcher.fits or pool.in_process  # or no shard would stay with its worker
         solves = side_by_side if by_slice else 1
-        held_bytes = HELD_FIELDS * field_bytes + encoding.piece_bytes
+        held_bytes = _image_bytes(matcher, prod(scan.matrix)) + encoding.piece_bytes
         spare_bytes = pool.memory_bytes - matcher.least_bytes - solves * held_bytes
         task_bytes = max(search_bytes, encoding.least_bytes)
         fits = spare_bytes >= side_by_side * task_bytes + encoding.describe()["kernel_bytes"]
@@ -105,7 +118,21 @@ class Plan:
         scratch_bytes = (min(scan.slices, pool.slots) if by_slice else 1) * slice_bytes
         scratch_bytes += encoding.describe()["kernel_bytes"]
         sizes = held_bytes, task_bytes, scratch_bytes
-        return cls(blocks, matcher, encoding, prior, has_holes, by_slice, *sizes)
+        on_teams = spreads_a_volume and not by_slice
+        plan = cls(blocks, matcher, encoding, prior, has_holes, by_slice, on_teams, *sizes)
+        return replace(plan, team_bytes=plan.on_team(encoding, pool)[1]) if on_teams else plan
+
+    def on_team(self, encoding: Encoding, pool: Pool) -> tuple[Encoding, int]:
+        """The operators for these workers as a team, and what each would hold; 0 if too much."""
+        blocks, threads = self.blocks, -(-pool.slots // pool.processes)
+        own_blocks = -(-len(blocks) // pool.processes)
+        image_bytes = _image_bytes(self.matcher, own_blocks * prod(blocks.shape(0)))
+        search_bytes = min(threads, own_blocks) * block_task_bytes(blocks, self.matcher, self.prior)
+        room_bytes = pool.memory_bytes - self.matcher.least_bytes - image_bytes
+        encoding = encoding.for_team(pool, room_bytes - search_bytes)
+        piece_bytes, task_bytes = encoding.team_bytes(pool)
+        fits = piece_bytes + max(search_bytes, threads * task_bytes) <= room_bytes
+        return encoding, image_bytes + piece_bytes if fits else 0
 
     @contextmanager
     def preloading(self, pool: Pool) -> Iterator[None]:
@@ -138,9 +165,16 @@ class Plan:
             "dictionary_bytes": self.matcher.least_bytes,
             "dictionary_stays_loaded": bool(self.matcher.fits),
             "task_bytes": self.task_bytes,
-            "images_in_memory_bytes": self.held_bytes,
+            "images_in_memory_bytes": self.held_bytes or self.team_bytes,
             "scratch_bytes": self.scratch_bytes,
         }
+
+
+def _image_bytes(matcher: Matcher, voxels: int) -> int:
+    """All that the solver keeps of this many voxels."""
+    fields = HELD_FIELDS + 3 * matcher.sharded  # the iterates' atoms themselves
+    # The maps take a few queries, most of them of the foreground alone.
+    return fields * 8 * matcher.rank * voxels + 2 * matcher.travel_bytes(voxels)
 
 
 def _prior(settings: Settings, dictionary: DictionaryStore) -> Prior | None:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from coverblip_dist.pipelines.encode.prediction import Comparison
+from coverblip_dist.pipelines.match.matcher import Matcher
+from coverblip_dist.pipelines.match.travel import Searching, project_blocks
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages, block_task_bytes
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.solver.diagnosis.misfit import Residual, residual_table
@@ -18,6 +20,7 @@ from coverblip_dist.solver.state import Attempt, Iterate, Measurements, State, T
 from coverblip_dist.solver.sums import Sums
 
 ATTEMPT = "attempt-"
+SEARCH = f"{ATTEMPT}search-"  # so that what an interrupted one left goes with the attempts
 
 
 class BlockProblem:
@@ -40,13 +43,18 @@ class BlockProblem:
         self._workspace = images.workspace
         self._kept: set[str] = set()
 
-    def start(self, has_holes: bool) -> tuple[Measurements, State]:
-        """Read the scan once, or take up what an interrupted run left."""
+    def set_up(self) -> dict[str, Any]:
+        """Read the scan, unless an interrupted run did."""
         setup = self._workspace.recall("setup")
         if setup is None or "preconditioned" not in setup:
             setup = self._set_up()
             self._workspace.note("setup", setup)
-        self.images = images = replace(self.images, preconditioned=setup["preconditioned"])
+        self.images = replace(self.images, preconditioned=setup["preconditioned"])
+        return dict(setup)
+
+    def start(self, has_holes: bool) -> tuple[Measurements, State]:
+        """Set up, and take up the last checkpoint if there is one."""
+        setup, images = self.set_up(), self.images
         gain, noise, weight_sum = images.encoding.moments()
         measurements = Measurements(
             energy=setup["energy"],
@@ -67,11 +75,23 @@ class BlockProblem:
             self._multiply(name, partial(images.restore_product, name))
         return measurements, state
 
-    def each_block(self, task: Callable[[int], Any], label: str | None = None) -> list[Any]:
+    def each_block(self, task: Callable[[int], Any]) -> list[Any]:
         blocks, matcher = self.images.blocks, self.images.matcher
         task_bytes = block_task_bytes(blocks, matcher, self.images.prior)
-        label = label if self._show_progress else None
-        return self._pool.map(task, range(len(blocks)), task_bytes=task_bytes, label=label)
+        return self._pool.map(task, range(len(blocks)), task_bytes=task_bytes)
+
+    def search(self, matcher: Matcher, task: Callable[[int], Searching], label: str) -> list[Any]:
+        """Like `each_block`, for a task that yields queries."""
+        blocks = self.images.blocks
+        return project_blocks(
+            self._pool,
+            matcher,
+            self._workspace.child(f"{SEARCH}{uuid.uuid4().hex[:12]}"),
+            task,
+            range(len(blocks)),
+            task_bytes=block_task_bytes(blocks, matcher, self.images.prior),
+            label=label if self._show_progress else None,
+        )
 
     def attempt(self, trial: Trial) -> Attempt:
         # A fresh name each time, so that no stray task of an earlier run can write into it.
@@ -79,7 +99,7 @@ class BlockProblem:
         self._kept.add(name)
         if trial.prior_noise:  # each block then needs rows of its neighbours
             self.each_block(partial(images.keep_stepped, name, trial))
-        found = self.each_block(partial(images.project, name, trial), "Searching")
+        found = self.search(images.matcher, partial(images.project, name, trial), "Searching")
         penalty, evaluations = map(sum, zip(*found, strict=True))
         self._workspace.drop(f"{name}/passing")
         sums = self._multiply(name, partial(images.measure, name, trial))

@@ -1,10 +1,11 @@
 """Solving every slice of a scan by a plan, and summing up the run."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from coverblip_dist.pipelines.reconstruct.finishing import write_maps
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
 from coverblip_dist.pipelines.reconstruct.plan import Plan
 from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
+from coverblip_dist.pipelines.reconstruct.teams import run_on_teams
 from coverblip_dist.runtime.pool import Pool, progress
 from coverblip_dist.solver.diagnosis.misfit import Residual
 from coverblip_dist.solver.loop import solve
@@ -21,6 +23,9 @@ from coverblip_dist.solver.state import State
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore
 from coverblip_dist.stores.workspace import Workspace
+
+if TYPE_CHECKING:
+    from coverblip_dist.runtime.workers import WorkerPool
 
 
 class Solved(NamedTuple):
@@ -68,20 +73,40 @@ class Reconstruction:
         return _from_json(done)
 
     def _solve(self, images: SliceImages, pool: Pool, show: bool) -> Solved:
+        """Whatever goes through k-space runs on the pool itself, never on a team."""
+        timings = dict.fromkeys(("back_projection", "iterations", "maps"), 0.0)
+        problem = BlockProblem(images, pool, self.check, lambda _: None, show)
+        with _timing(timings, "back_projection"):
+            problem.set_up()
+        work = partial(self._iterate_and_write, timings, show)
+        if self.plan.on_teams:
+            state = run_on_teams(self.plan, images, cast("WorkerPool", pool), work)
+        else:
+            state = work(images, pool, lambda: None)
+        assert state.current is not None
+        with _timing(timings, "maps"):
+            return Solved(state, problem.residual(state.current), timings)
+
+    def _iterate_and_write(
+        self,
+        timings: dict[str, float],
+        show: bool,
+        images: SliceImages,
+        pool: Pool,
+        at_checkpoint: Callable[[], None],
+    ) -> State:
         label = f"Slice {images.slice_index + 1}" if images.scan.slices > 1 else "Iterations"
-        marks = [time.perf_counter()]
-        with progress(label if show else None, None) as bar:
+        with progress(label if show else None, None) as bar, _timing(timings, "iterations"):
 
             def report(state: State) -> None:
                 share = state.misfit / (scan.energy or 1)
                 bar.set_postfix_str(f"unexplained {share:.3%}", refresh=False)
                 bar.update(len(state.objective) - bar.n)
+                at_checkpoint()
 
             problem = BlockProblem(images, pool, self.check, report, show)
             scan, state = problem.start(self.plan.has_holes)
-            marks.append(time.perf_counter())
             state = solve(problem, scan, self.settings, state)
-            marks.append(time.perf_counter())
         used = images.matcher
         tree = Matcher(
             used.store,
@@ -90,12 +115,17 @@ class Reconstruction:
             restricted=images.has_fields,
             memory_bytes=pool.memory_bytes,
         )
-        state = write_maps(problem, scan, self.settings, state, tree, self.result)
-        assert state.current is not None
-        residual = problem.residual(state.current)
-        seconds = np.diff([*marks, time.perf_counter()]).tolist()
-        timings = dict(zip(("back_projection", "iterations", "maps"), seconds, strict=True))
-        return Solved(state, residual, timings)
+        with _timing(timings, "maps"):
+            return write_maps(problem, scan, self.settings, state, tree, self.result)
+
+
+@contextmanager
+def _timing(timings: dict[str, float], stage: str) -> Iterator[None]:
+    started = time.perf_counter()
+    try:
+        yield
+    finally:
+        timings[stage] += time.perf_counter() - started
 
 
 def convergence(solved: list[Solved]) -> dict[str, Any]:

@@ -123,18 +123,17 @@ class Blocks:
 
         monkeypatch.setattr(DictionaryStore, "read_shard", counted)
 
-    def project(self, query, use=lambda _, found: found, **options):
-        def ask(block):
+    def project(self, query, use=lambda found: found, resumable=False):
+        def task(block):
             fixed = query.fixed and {c: values[block::3] for c, values in query.fixed.items()}
             parts = (part[block::3] if isinstance(part, np.ndarray) else part for part in query)
-            return Query(*parts)._replace(fixed=fixed)
+            return use((yield Query(*parts)._replace(fixed=fixed)))
 
         forget()
         self.reads.clear()
         with reserved(0, TINY_BYTES):
-            found = project_blocks(
-                Pool(), self.matcher, self.workspace, range(3), ask, use, **options
-            )
+            arguments = Pool(), self.matcher, self.workspace, task, range(3)
+            found = project_blocks(*arguments, resumable=resumable)
         order = np.argsort(np.concatenate([np.arange(len(query.voxels))[b::3] for b in range(3)]))
         names = ("atom", "unit", "signal", "parameters")
         return {name: np.concatenate([getattr(f, name) for f in found])[order] for name in names}
@@ -149,16 +148,16 @@ def blocks(store, tmp_path, monkeypatch):
 def test_travelling_voxels_keep_the_guarantee_and_read_each_shard_once(store, blocks, epsilon):
     atoms = all_atoms(store)
     voxels = voxels_near(atoms) * (1 if store.phases is None else store.phases)
-    cold = blocks.project(Query(voxels), epsilon=epsilon)
+    cold = blocks.project(Query(voxels, epsilon=epsilon))
     assert max(blocks.reads.values()) == 1 and not blocks.workspace.folder.exists()
     voxels = voxels + 0.02 * noise(np.random.default_rng(4), voxels.shape)
-    query = Query(voxels, cold["atom"], cold["unit"])
-    warm = blocks.project(query, epsilon=epsilon, refine=True)
+    query = Query(voxels, cold["atom"], cold["unit"], epsilon=epsilon, refine=True)
+    warm = blocks.project(query)
     assert max(blocks.reads.values()) == 1
     apart = distances(voxels, atoms * (1 if store.phases is None else store.phases))
     before, after = (apart[np.arange(len(apart)), found["atom"]] for found in (cold, warm))
     assert (after <= np.minimum(before, (1 + epsilon) * apart.min(axis=1)) + 1e-6).all()
-    here = blocks.matcher.project(**query._asdict(), epsilon=epsilon, refine=True)
+    here = blocks.matcher.project(**query._asdict())
     for name, values in warm.items():
         np.testing.assert_array_equal(values, getattr(here, name))
 
@@ -169,7 +168,8 @@ def test_a_few_tissues_in_a_noisy_background_leave_most_shards_unread(store, blo
     voxels = np.concatenate([tissue, noise(random, tissue.shape)])
     first = blocks.project(Query(voxels))
     effort = np.repeat([0, 32], 150)
-    again = blocks.project(Query(voxels, first["atom"], first["unit"], None, effort), epsilon=0.8)
+    query = Query(voxels, first["atom"], first["unit"], None, effort, 0.8, signals_only=True)
+    again = blocks.project(query)
     assert len(blocks.reads) < len(store.shards) / 2
     np.testing.assert_allclose(again["signal"], first["signal"], atol=1e-5)
 
