@@ -14,7 +14,7 @@ import numpy as np
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import source_files
 from coverblip_dist.formats.raw.options import SIDE_FILES
-from coverblip_dist.inputs import Sizes
+from coverblip_dist.inputs import ArraySource, DictionarySource, OptionValue, ScanSource, Sizes
 from coverblip_dist.jobs.deblurring import OffResonanceCorrection
 from coverblip_dist.jobs.dictionary import (
     dictionary_frames,
@@ -60,8 +60,8 @@ NOT_OF_THE_REQUEST = ("target", "cluster", "overwrite", "import_options")
 
 
 def reconstruct(
-    scan: Any,
-    dictionary: Any,
+    scan: ScanSource,
+    dictionary: DictionarySource,
     target: Location,
     *,
     method: str = "coverblip",
@@ -73,8 +73,8 @@ def reconstruct(
     rank: int | None = None,
     refine: bool | None = None,
     paper_settings: bool = False,
-    b1_map: Any = None,
-    b0_map: Any = None,
+    b1_map: ArraySource | None = None,
+    b0_map: ArraySource | None = None,
     b1_nominal: float | None = None,
     tissues: Location | None = None,
     ideal_pulses: bool = False,
@@ -82,7 +82,7 @@ def reconstruct(
     motion: str | None = None,
     cluster: Cluster | None = None,
     overwrite: bool = False,
-    **import_options: Any,
+    **import_options: OptionValue,
 ) -> Result:
     """Reconstruct maps from a scan, and write them to `target`.
 
@@ -112,7 +112,7 @@ def reconstruct(
         delay_us: how late each axis's gradient is; 0; or "auto", as for radial scans by default.
         motion: "rigid" estimates and corrects the object's poses; "none" only warns of them.
         cluster: where to run.
-        overwrite: replace whatever `target` holds.
+        overwrite: replace the store that `target` holds.
         import_options: those of `import_scan`, such as `coil_maps`, if `scan` is not a store.
     """
     given = {name: value for name, value in locals().items() if name not in NOT_OF_THE_REQUEST}
