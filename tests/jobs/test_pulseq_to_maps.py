@@ -9,6 +9,7 @@ import pytest
 import coverblip_dist as product
 from coverblip_dist import InputError
 from coverblip_dist.stores.dictionary import DictionaryStore
+from coverblip_dist.stores.digests import digest
 from tests.support.pulseq_files import FLIP_DEG, SAMPLES, SIZE, SPOILER, Builder, hard, write_raw
 
 GRID = {"t1_ms": "400:50:1600", "t2_ms": "30:5:130"}
@@ -136,3 +137,11 @@ def test_what_the_first_release_finished_stays_finished(public_data, tmp_path):
     (store / "zarr.json").write_text(json.dumps(metadata))
     product.dictionary(spec, store)
     assert DictionaryStore.open(store).attributes["recipe"] == recipe
+
+    images = np.ones((1000, 2, 2), complex)
+    result = Path(product.match(images, spec, tmp_path / "m.zarr").location) / "zarr.json"
+    metadata = json.loads(result.read_text())
+    first = digest({key: recipe[key] for key in ("sequence", "grid")})
+    metadata["attributes"]["recipe"]["dictionary"] = first
+    result.write_text(json.dumps(metadata))
+    assert product.match(images, spec, result.parent).info["complete"]

@@ -124,8 +124,11 @@ def test_spins_relax_during_the_excitations(tmp_path, balanced):
         built.frame(flip_deg, balanced=balanced, phase_deg=180 * (n % 2) * balanced)
     path = built.write(tmp_path / "a.seq")
     expected = built.bloch(**TISSUES, z_m=np.zeros(1) if balanced else None)
-    assert misfit(spec_of(path).model.simulate(TISSUES), expected) < 0.006
-    assert misfit(spec_of(path, ideal_pulses=True).model.simulate(TISSUES), expected) > 0.01
+    shaped, ideal = (
+        misfit(spec_of(path, ideal_pulses=flag).model.simulate(TISSUES), expected)
+        for flag in (False, True)
+    )
+    assert shaped < min(0.006, ideal / 2)
 
 
 def test_rf_spoiling_and_dummies(tmp_path):
