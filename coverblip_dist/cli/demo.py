@@ -17,10 +17,12 @@ def command(folder: Path, **options: Any) -> None:
 
     FOLDER receives the sequence, the scan, the maps, a report and a picture.
     """
+    from coverblip_dist.jobs.compiling.job import compiling_beside
     from coverblip_dist.jobs.demo import MAPS, PICTURE, REPORT, demo
     from coverblip_dist.report.colours import name_and_unit
 
-    errors = demo(folder, **options)
+    with compiling_beside(["refinement", "convolution", "prior"], options["cluster"]):
+        errors = demo(folder, **options)
     click.echo("Mean error against the truth")
     for name, percent in errors.items():
         click.echo(f"  {name_and_unit(name)[0]:<16}{percent:.1f} %")

@@ -28,6 +28,7 @@ MODULES = {
     "simulate": "simulate",
     "edit": "edit",
     "batch": "batch",
+    "compile": "compile",
 }
 
 

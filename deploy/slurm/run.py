@@ -22,6 +22,7 @@ LIFETIME_SHARE, STAGGER_SHARE = 0.85, 0.05
 # A run is planned for the workers that it finds, so the jobs get some time to start.
 GATHERING_S = 120
 CHECK_EVERY_S = 5
+COVERBLIP = sys.executable, "-m", "coverblip_dist"
 
 
 def word(text: str) -> str:
@@ -89,13 +90,15 @@ def make_cluster(options: argparse.Namespace) -> SLURMCluster:
 def main() -> int:
     options = parse_arguments()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the jobs are cancelled
+    # Onto the disk that the nodes share, for their processors too. Failing that, workers compile.
+    subprocess.run([*COVERBLIP, "compile", "--portable"], stdout=sys.stderr)
     with make_cluster(options) as cluster:
         cluster.scale(jobs=options.jobs)
         print(f"Submitted {options.jobs} job(s); their logs go to slurm-logs/", file=sys.stderr)
         with Client(cluster) as client, suppress(TimeoutError):
             client.wait_for_workers(options.jobs, timeout=GATHERING_S)
         command = [*options.command, "--scheduler", cluster.scheduler_address]
-        driver = subprocess.Popen([sys.executable, "-m", "coverblip_dist", *command])
+        driver = subprocess.Popen([*COVERBLIP, *command])
         try:
             while True:
                 with suppress(subprocess.TimeoutExpired):

@@ -146,8 +146,11 @@ def test_the_steps_of_the_dockerfile(study):
             Path(f"{root}{target}x").parent.mkdir(parents=True, exist_ok=True)
             subprocess.run(["cp", "-r", *sources, root + target], cwd=DEPLOY.parent, check=True)
         path = {"PATH": f"{root}/venv/bin:/usr/bin:/bin"}
-        install = shlex.split(named["RUN"].replace("/src", f"{root}/src"))
-        subprocess.run(install, env={**os.environ, **path}, check=True)
+        building = {
+            k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "PYTHONPATH")
+        }
+        for line in (rest.replace("/src", f"{root}/src") for verb, rest in steps if verb == "RUN"):
+            subprocess.run(shlex.split(line), env={**building, **path}, cwd=root, check=True)
         shutil.rmtree(f"{root}/src")
 
         for folder in ("/tmp", named["WORKDIR"]):
@@ -161,4 +164,5 @@ def test_the_steps_of_the_dockerfile(study):
         inside = {"cwd": root + named["WORKDIR"], "env": {**path, **settings}, "extra_groups": []}
         for command in (json.loads(named["CMD"]), ["dask", "worker", "--help"], reconstruct):
             subprocess.run(command, user=user, group=group, check=True, **inside)
+        assert not Path(settings["HOME"], ".cache/coverblip_dist").exists(), "it compiled"
         study.assert_undisturbed(coverblip_dist.Result(f"{inside['cwd']}/a.zarr"))

@@ -1,0 +1,31 @@
+"""One process's share of the compiling.
+
+With the names of rehearsals, it runs them and writes to standard output which kernels they called
+with which types. Without, it compiles such a list from standard input, and runs nothing.
+"""
+
+import gc
+import logging
+import pickle
+import sys
+from importlib import import_module
+
+from coverblip_dist.jobs.compiling.rehearsals import REHEARSALS
+from coverblip_dist.kernels.compiled import KERNELS
+
+
+def main(names: list[str]) -> None:
+    gc.set_threshold(50_000)  # the compiler makes many lasting objects
+    logging.disable(logging.WARNING)
+    for name in names:
+        REHEARSALS[name]()
+    if names:
+        calls = [(k.__module__, k.__name__, types) for k in KERNELS for types in k.signatures]
+        pickle.dump(calls, sys.stdout.buffer)
+    else:
+        for module, name, types in pickle.load(sys.stdin.buffer):  # from the process above
+            getattr(import_module(module), name).compile(types)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
