@@ -21,6 +21,7 @@ NAMES = [
     "simulation",
     "pulseq",
     "overheads",
+    "compiling",
     "file_formats",
     "whole_arrays",
     "scaling",

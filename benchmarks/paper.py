@@ -1,6 +1,6 @@
 """The paper's first experiment: our speed against one matching pass, and the paper's table.
 
-Usage: python -m benchmarks.paper [speed] [table]
+Usage: python -m benchmarks.paper [speed] [full-rank] [table]
 """
 
 import sys
@@ -141,21 +141,27 @@ def plot(rows: list[list[object]]) -> None:
     figure.savefig(output("tables") / "accuracy-against-cost.png", dpi=100)
 
 
-def reproduce() -> None:
+def reproduce(runs: list[tuple], name: str) -> None:
     header = ["Rank", "Method", "NMSE", "T1 / T2 / B0 accuracy", "Search cost", "Iterations", "s"]
     ours, rows = [], []
-    for run in RUNS:
+    for run in runs:
         ours.append(table_row(*run))
         rows.append(ours[-1])
         if run[:3] in PUBLISHED:
             rows.append(["", "*published*", *PUBLISHED[run[:3]]])
-        table("paper-table", header, rows)  # after each row, since the last ones are slow
-        plot(ours)
+        table(name, header, rows)  # after each row, since the last ones are slow
+        if runs == RUNS:
+            plot(ours)
 
 
 def main(parts: list[str] | None = None) -> None:
+    known = {
+        "speed": speed,
+        "full-rank": partial(reproduce, [("coverblip", "full", 0.4, 1)], "paper-full-rank"),
+        "table": partial(reproduce, RUNS, "paper-table"),
+    }
     for part in parts or ["speed", "table"]:
-        {"speed": speed, "table": reproduce}[part]()
+        known[part]()
 
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
 """The cover tree beside FAISS and tiled BLAS, on one thread each. Needs `faiss-cpu`.
 
-Times are of every sixteenth row of the image; brute force takes fewer voxels still.
+Times are of the object in every sixteenth column; brute force takes fewer voxels still.
+Usage: python -m benchmarks.search [faiss] [exact] [low-rank]
 """
 
+import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,14 +16,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import harness
-from benchmarks.search_iterates import SIDE, Iterate, first_and_last, object_mask
+from benchmarks.search_iterates import Iterate, iterates, object_mask
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.projection import project
 from coverblip_dist.stores.dictionary import DictionaryStore
 
 RANKS = (20, 200)
 EPSILONS = (0.8, 0.4)  # the default while iterating, and the paper's
-ROWS = np.arange(SIDE**2).reshape(SIDE, SIDE)[8::16].ravel()
 BRUTE_VALUES = 2**17  # voxels × values per voxel, in a row that brute force has to finish
 HNSW = [f"efSearch={2**k}" for k in range(1, 9)]
 PROBES = [f"nprobe={k}" for k in (1, 2, 3, 4, 8)]
@@ -70,10 +72,8 @@ def faiss_indexes(atoms: AtomSet) -> Iterator[tuple[str, Any]]:
         yield name, index
 
 
-def approximate_rows(
-    atoms: AtomSet, iterates: dict[str, Iterate], inside: np.ndarray
-) -> Iterator[list[object]]:
-    """`iterates` and `inside` are of the sampled voxels."""
+def approximate_rows(atoms: AtomSet, ends: dict[str, Iterate]) -> list[list[object]]:
+    """For each iterate and ε, the index and setting that come nearest to the tree's speed."""
 
     def tree(epsilon: float, voxels: np.ndarray, start: np.ndarray) -> np.ndarray:
         return atoms.search(voxels, epsilon=epsilon, real_pd=True, start=start).atom
@@ -83,31 +83,28 @@ def approximate_rows(
         return index.search(voxels.view(np.float32), 1)[1][:, 0]
 
     def outcome(label: str, search: Callable, iterate: Iterate) -> Outcome:
-        voxels, start = iterate.voxels[inside], iterate.start[inside]
-        spent, atom = microseconds(partial(search, voxels, start), len(voxels), 1)
-        return Outcome(spent, distances(atoms, atom, voxels, True).mean(), label, search)
+        spent, atom = microseconds(partial(search, *iterate), len(iterate.voxels), 1)
+        return Outcome(spent, distances(atoms, atom, iterate.voxels, True).mean(), label, search)
 
-    peers = [
-        (f"{name}, {setting}", partial(peer, index, setting))
-        for name, index in faiss_indexes(atoms)
-        for setting in INDEXES[name]
-    ]
-    for name, iterate in iterates.items():
-        tried = sorted(min(outcome(*candidate, iterate) for _ in range(3)) for candidate in peers)
+    pairs: dict[tuple[str, float], list[tuple]] = defaultdict(list)
+    for (name, index), (which, iterate) in (
+        (built, item) for built in faiss_indexes(atoms) for item in ends.items()
+    ):
+        peers = [(f"{name}, {setting}", partial(peer, index, setting)) for setting in INDEXES[name]]
+        tried = sorted(outcome(*candidate, iterate) for candidate in peers)
         for epsilon in EPSILONS:
             ours = outcome("", partial(tree, epsilon), iterate)
             good = [it for it in tried if it.distance <= ours.distance]
-            good = good[:4] or [min(tried, key=lambda it: it.distance)]
+            good = good[:2] or [min(tried, key=lambda it: it.distance)]
             # In turns, so that a busy moment of the machine favours neither.
-            turns = [[outcome(*it[2:], iterate) for it in (ours, *good)] for _ in range(15)]
+            turns = [[outcome(*it[2:], iterate) for it in (ours, *good)] for _ in range(7)]
             ours, theirs = min(turn[0] for turn in turns), min(min(turn[1:]) for turn in turns)
-            whole = [microseconds(partial(it.search, *iterate), 1)[0] for it in (theirs, ours)]
-            yield [
-                *(atoms.unit.shape[1], name, epsilon, ours.microseconds, f"{ours.distance:.6f}"),
-                theirs.label + (" (none is as good)" if theirs.distance > ours.distance else ""),
-                *(theirs.microseconds, f"{theirs.distance:.6f}"),
-                *(theirs.microseconds / ours.microseconds, whole[0] / whole[1]),
-            ]
+            is_worse, ratio = theirs.distance > ours.distance, theirs[0] / ours[0]
+            label = theirs.label + " (none is as good)" * bool(is_worse)
+            sides = ours[0], f"{ours.distance:.6f}", label, theirs[0], f"{theirs.distance:.6f}"
+            pairs[which, epsilon].append((is_worse, ratio, sides))
+    best = {key: min(found) for key, found in pairs.items()}
+    return [[atoms.unit.shape[1], *key, *sides, ratio] for key, (_, ratio, sides) in best.items()]
 
 
 def tiled_blas(atoms: AtomSet, voxels: np.ndarray, real_pd: bool) -> np.ndarray:
@@ -138,7 +135,7 @@ def exact_row(
     atoms.search(voxels[:1], real_pd=real_pd)
     plain, expected = microseconds(partial(tiled_blas, atoms, voxels, real_pd), len(voxels), 1)
     blas = ours = np.inf
-    for _ in range(3 if plain * len(voxels) > 1e6 else 9):
+    for _ in range(2 if plain * len(voxels) > 1e6 else 9):
         blas = min(plain, blas, microseconds(partial(search, method="brute"), len(voxels), 1)[0])
         spent, found = microseconds(partial(search, start=start), len(voxels), 1)
         ours = min(ours, spent)
@@ -159,14 +156,11 @@ def noise(count: int, rank: int, seed: int = 0) -> np.ndarray:
     return (values / np.sqrt(2 * rank)).astype(np.complex64)
 
 
-def exact_rows(
-    atoms: AtomSet, iterates: dict[str, Iterate], inside: np.ndarray
-) -> Iterator[list[object]]:
+def exact_rows(atoms: AtomSet, ends: dict[str, Iterate]) -> Iterator[list[object]]:
     rank = atoms.unit.shape[1]
     row = partial(exact_row, atoms=atoms, most_voxels=min(BRUTE_VALUES // (2 * rank), 1000))
-    for name, (voxels, start) in iterates.items():
-        iterate = Iterate(voxels[inside], start[inside])
-        yield row(f"paper-epi, {name} iterate, object", iterate=iterate, real_pd=True)
+    for name, iterate in ends.items():
+        yield row(f"paper-epi, {name} iterate", iterate=iterate, real_pd=True)
     for real_pd in (True, False):
         yield row("paper-epi, pure noise", iterate=cold(noise(1000, rank)), real_pd=real_pd)
 
@@ -193,40 +187,49 @@ def load(name: str, rank: int | None) -> tuple[DictionaryStore, AtomSet]:
     return store, store.read_shard(shard)
 
 
-def main() -> None:
-    case, approximate, exact = harness.case("paper-epi"), [], []
-    store, whole = load("paper-epi", max(RANKS))
-    inside = object_mask(case)[ROWS]
+def paper_iterates() -> Iterator[tuple[AtomSet, dict[str, Iterate]]]:
+    """At each rank, the object's voxels at length 1 in the first and the last iterate."""
+    case = harness.case("paper-epi")
+    (store, whole), inside = load("paper-epi", max(RANKS)), object_mask(case)
     for rank in RANKS:
-        atoms, iterates = whole.truncated(rank), {}
-        both = first_and_last(case, atoms, store.basis(rank))
-        for name, (voxels, start) in zip(("first", "last"), both, strict=True):
-            unit = voxels[ROWS] / np.linalg.norm(voxels[ROWS], axis=1, keepdims=True)
-            iterates[name] = Iterate(unit, start[ROWS])
-        with threadpool_limits(1):
-            approximate += approximate_rows(atoms, iterates, inside)
-            exact += exact_rows(atoms, iterates, inside)
+        atoms, ends = whole.truncated(rank), {}
+        for voxels, start in iterates(case, atoms, store.basis(rank)):
+            unit = voxels[inside] / np.linalg.norm(voxels[inside], axis=1, keepdims=True)
+            ends["last" if ends else "first"] = Iterate(unit, start[inside])
+        yield atoms, ends
 
-    _, fisp = load("spiral", None)
-    with threadpool_limits(1):
-        exact.append(
-            exact_row("spiral, pure noise", fisp.truncated(6), cold(noise(4000, 6)), False, 4000)
-        )
-        for count, rank in ((100, 5), (1000, 5), (50_000, 30)):
-            atoms = AtomSet.build(noise(count, rank, 1), np.zeros((count, 1)))
-            exact.append(
-                exact_row("random atoms, pure noise", atoms, cold(noise(2000, rank)), False, 2000)
-            )
-        low_ranks = list(fisp_rows(fisp))
 
+def against_faiss() -> None:
+    rows = [row for case in paper_iterates() for row in approximate_rows(*case)]
     header = ["Rank", "Iterate", "ε", "Tree µs", "Distance", "Fastest FAISS index as good", "µs"]
-    header += ["Distance", "Times faster: object", "With background"]
-    harness.table("search-approximate", header, approximate)
+    harness.table("search-approximate", [*header, "Distance", "Times faster"], rows)
+
+
+def against_blas() -> None:
+    rows = [row for case in paper_iterates() for row in exact_rows(*case)]
+    fisp = load("spiral", None)[1].truncated(6)
+    rows.append(exact_row("spiral, pure noise", fisp, cold(noise(4000, 6)), False, 4000))
+    for count, rank in ((100, 5), (1000, 5), (50_000, 30)):
+        atoms, voxels = (
+            AtomSet.build(noise(count, rank, 1), np.zeros((count, 1))),
+            noise(2000, rank),
+        )
+        rows.append(exact_row("random atoms, pure noise", atoms, cold(voxels), False, 2000))
     header = ["Input", "Atoms", "Rank", "PD", "Voxels", "Evaluations", "Tree µs", "BLAS µs"]
-    harness.table("search-exact", [*header, "Times faster"], exact)
+    harness.table("search-exact", [*header, "Times faster"], rows)
+
+
+def low_ranks() -> None:
     header = ["Rank", "Noise", "Evaluations", "Exact search µs", "Refinement µs"]
-    harness.table("search-low-rank", header, low_ranks)
+    harness.table("search-low-rank", header, list(fisp_rows(load("spiral", None)[1])))
+
+
+def main(parts: list[str]) -> None:
+    known = {"faiss": against_faiss, "exact": against_blas, "low-rank": low_ranks}
+    with threadpool_limits(1):
+        for part in parts or known:
+            known[part]()
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])
