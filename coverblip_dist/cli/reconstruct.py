@@ -32,10 +32,14 @@ def command(target: str, dry_run: bool, overwrite: bool, **arguments: Any) -> No
     The scan and the dictionary may be stores, or the files that `import` and `dictionary` take.
     The options after --overwrite are those of `import`, for a scan that is not a store yet.
     """
+    from coverblip_dist.jobs.compiling.job import compiling_beside
     from coverblip_dist.jobs.reconstruct import Request, reconstruct
 
     if not dry_run:
-        reconstruct(target=target, overwrite=overwrite, **arguments)
+        is_plain = arguments["paper_settings"] or arguments["refine"] is False
+        later = ["tree"] if is_plain else ["refinement", "tree"]
+        with compiling_beside(later, arguments["cluster"]):
+            reconstruct(target=target, overwrite=overwrite, **arguments)
         return
     cluster = arguments.pop("cluster")
     for name, value in Request.of(**arguments).dry_run(cluster).items():

@@ -45,10 +45,7 @@ class Router:
         if rank < centres[0].shape[1]:
             radius = _after_truncation(radius, np.linalg.norm(rows, axis=1))
         self._unbounded = np.unique(shard[np.isinf(radius)])
-        # The ball's number goes through the build in two halves, which single precision holds.
-        self.centres = AtomSet.build(rows, np.stack(np.divmod(np.arange(len(rows)), 2**16), axis=1))
-        high, low = self.centres.parameters.astype(np.int64).T
-        order = 2**16 * high + low
+        self.centres, order = AtomSet.build_with_order(rows, np.empty((len(rows), 0)))
         self.shard, self.atom = shard[order], np.concatenate(atoms)[order]
         self._radius = np.where(np.isin(self.shard, self._unbounded), 0, radius[order])
         self._unit = read_only(self.centres.unit, np.complex64)

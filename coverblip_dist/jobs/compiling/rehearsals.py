@@ -70,7 +70,8 @@ def other_searches() -> None:
     best = Matches(first - 1, np.full(1, NO_SCORE))
     subspaces.search(rows, subspaces.build(rows, atoms.parent), as_rows(voxel), False, first, best)
     router = Router([atoms.unit] * 2, [np.arange(40)] * 2, [np.zeros(40)] * 2, 9)
-    router.candidates(voxel, np.ones(1), first, first)
+    many = np.zeros(100 * len(router.shard), np.int64)  # enough to have neighbours listed
+    router.candidates(_random(len(many), 9), np.zeros(len(many)), many, many)
 
 
 def signals() -> None:
@@ -82,7 +83,8 @@ def signals() -> None:
     read_spec(_spec("bssfp")).model.simulate(tissue)
     for phase_deg, diffusion in product((0, 7), (0.0, 1.0)):  # a real or a complex phase graph
         phases = (phase_deg * np.arange(FRAMES) ** 2).tolist()
-        model = read_spec(_spec("fisp", {"phase_deg": phases, "spoiler_cycles_per_mm": 1})).model
+        sequence = {"phase_deg": phases, "spoiler_cycles_per_mm": 1}
+        model = read_spec(_spec("fisp", sequence, diffusion_um2_per_ms=[1])).model
         model.simulate({**tissue, "diffusion_um2_per_ms": np.array([diffusion])})
     columns = np.ones((1, 8), np.float32), np.ones((1, 2))
     preparation_effects([[PlayedPulse(0, 0.0)]], [PulseShape((0.5,), (0.0,), 1.0)], [], *columns)
