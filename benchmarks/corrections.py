@@ -18,6 +18,7 @@ DELAY, MOTION, B0 = ["--delay-us", "4,1.5"], ["--motion", "rigid"], ["--b0-map",
 RUNS = [
     ("scanner-clean", []),
     ("scanner-spikes", []),
+    ("scanner-b0", B0),
     ("scanner-delay", DELAY),
     ("scanner-delay", ["--delay-us", "auto"]),
     ("scanner-motion", MOTION),

@@ -5,7 +5,7 @@ A field is an image in the subspace. It lies in a Workspace as `name/block`, eac
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -17,7 +17,7 @@ from coverblip_dist.encoding.toeplitz.embedding import MOST_RANK
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.pipelines.encode.direct import BackProjection, DirectOperator
-from coverblip_dist.pipelines.encode.prediction import Comparison, Prediction, Summary
+from coverblip_dist.pipelines.encode.prediction import Comparison, Prediction
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, PooledNormal, split
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.scan import ScanStore, spans
@@ -135,17 +135,15 @@ class Encoding:
         slice_index: int,
         workspace: Workspace,
         source: str,
-        summarise: Callable[[Comparison], Summary],
-        frames: Sequence[slice] | None = None,
-    ) -> list[Summary]:
-        """`summarise` of each run of frames, as measured and as the field `source` predicts it.
+        summarise: Callable[[Comparison], np.ndarray],
+    ) -> np.ndarray:
+        """(frame, ...) a summary of k-space as measured and as the field `source` predicts it.
 
-        It runs on workers, may hold one more array of the run's k-space, and should return
-        something small. `frames` picks some runs; by default all frames are taken, in order. Where
-        runs are cut depends on the machines. `prepare` need not have run.
+        `summarise` gives a small table (frame, ...) for some frames and coils, and the tables of
+        the coils are added up. It runs on workers, and may hold one more array of its k-space.
         """
-        prediction = Prediction(self._problem)
-        return prediction.compare(pool, slice_index, workspace, source, summarise, frames)
+        prediction = Prediction(self._problem, pool.slots)
+        return prediction.compare(pool, slice_index, workspace, source, summarise)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Gain, noise and the sum of all weights, once `prepare` has run.

@@ -115,7 +115,7 @@ class BlockProblem:
         self.each_block(partial(images.keep_image, iterate))
         summarise = partial(_residual_table, images.scan.matrix)
         arguments = self._pool, images.slice_index, self._workspace, source, summarise
-        table = np.concatenate(images.encoding.compare(*arguments))
+        table = images.encoding.compare(*arguments)
         self._workspace.drop(source)
         apart, energy = np.sum(self.each_block(partial(images.out_of_phase, iterate)), axis=0)
         return Residual.of(table, images.scan.noise_variance, float(apart / (energy or 1)))

@@ -52,8 +52,12 @@ class Run:
 
     def prediction(self, slice_index=0):
         """Of the field that `normal` last had."""
-        runs = self.encoding.compare(self.pool, slice_index, self.workspace, "x", tuple)
-        return np.concatenate([run[2] for run in runs])
+        coils = np.eye(self.store.coils)
+
+        def in_place(part):
+            return coils[:, part.coils] @ part.predicted
+
+        return self.encoding.compare(self.pool, slice_index, self.workspace, "x", in_place)
 
     def back_projection(self, slice_index=0):
         energy = self.encoding.back_project(self.pool, slice_index, self.workspace, "b")
