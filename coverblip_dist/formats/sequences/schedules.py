@@ -188,6 +188,7 @@ def _choose(source: str, readers: Readers, chosen: str | None, key: str) -> str:
     else:
         quantity = COLUMN_KEYS.get(key, (key,))[0]
         found = [name for name in readers if (meaning(name) or "?")[0] == quantity]
+        found = found or [name for name in readers if name.strip().lower() == key]
         found = found or [name for name in readers if meaning(name) is None]
     if len(found) == 1 and found[0] is not None:
         return found[0]

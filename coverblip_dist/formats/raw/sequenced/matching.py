@@ -39,7 +39,9 @@ def match_readouts(raw: Readouts, experiment: Experiment) -> np.ndarray:
     pulses = np.array([readout.pulse for readout in design.readouts])
     is_image = design.roles == IMAGE
     labelled = np.array([bool(readout.labels.get("NOISE")) for readout in design.readouts])
-    choices = [design.roles != NOISE, ~labelled, is_image, np.ones(len(pulses), bool)]
+    choices = [design.roles != NOISE, ~labelled, is_image]
+    if len(in_file[0]) == len(table):  # a converter that flags no noise at all
+        choices.append(np.ones(len(pulses), bool))
     if experiment.frames < experiment.period == len(experiment.read[0]):  # a scan that was stopped
         last = max(read[experiment.frames - 1] for read in experiment.read)
         choices += [choice & (pulses <= last) for choice in choices]

@@ -261,6 +261,13 @@ def test_a_raw_file_of_another_sequence_is_refused_with_the_counts(readouts, sam
             Read("a.h5", **options)
 
 
+def test_a_surplus_readout_is_not_taken_for_noise_that_is_already_flagged():
+    Builder().noise(1, labelled=True).invert().train(SHORT).write("a.seq")
+    write_raw("a.h5", complex_noise((2, 10 * SAMPLES)), np.zeros(10 * SAMPLES), flagged=1)
+    with pytest.raises(InputError, match=r"9 readouts .* 1 flagged as noise.* 8 readouts"):
+        Read("a.h5", sequence="a.seq")
+
+
 def test_a_siemens_file(public_data, tmp_path):
     built = Builder().noise(2).invert().train(SHORT)
     built.write("a.seq")

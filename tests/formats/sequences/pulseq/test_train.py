@@ -220,6 +220,8 @@ def test_heartbeats_come_from_the_spec_or_are_asked_for(tmp_path):
             misfit(spec_of(path, heartbeat_ms=heartbeat_ms).model.simulate(TISSUES), expected)
             < 0.005
         )
+    (tmp_path / "beats.csv").write_text("heartbeat_ms;Remarks\n900,5;calm\n")
+    assert spec_of(path, heartbeat_ms=tmp_path / "beats.csv").heartbeats_ms == [900.5]
     with pytest.raises(InputError, match="milliseconds"):
         spec_of(path, heartbeat_ms=0.9)
 
