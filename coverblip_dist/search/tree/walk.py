@@ -212,6 +212,8 @@ def _walk(
                             likely, bounds.estimate_below(likely, cosines, reach, below)
                         )
                         store(stack, (depth, PLANE), plane)
+                    else:  # close leaves may differ only in what trails, and are cheap to settle
+                        estimate = bound
                     steps += 1
                     waiting = present & (at_least(bound, needed) | at_least(estimate, lowest))
                     if waiting:
