@@ -9,14 +9,14 @@ from coverblip_dist.report.charts import convergence_chart, misfit_chart, steps_
 from coverblip_dist.report.text import plain, table_rows
 
 FRAMES = (
-    "Should be flat and near 1. Steps mean that the object moved, and single peaks are spikes. A "
-    "rise in the first frames points to the inversion or the schedule; one that follows the "
-    "signal's strength, to the trajectory, off-resonance or the coil maps."
+    "Should stay near 1, with gentle waves that follow the signal's strength. High waves point to "
+    "the trajectory or the coil maps, and a rise in the first frames to the inversion or the "
+    "schedule. Peaks or steps that do not follow the signal mean that the object moved."
 )
 RADII = (
-    "Should be flat and near 1; the centre, where the signal is strongest, may be a little higher. "
-    "Gradient delays and a wrong schedule raise it most at the centre. Off-resonance and fat build "
-    "up along the readout, and motion spreads over all radii."
+    "Should be 1, except at the very centre, where the signal is so strong that a good scan may "
+    "reach 3. Gradient delays raise it there alone; motion raises it far out. Off-resonance and "
+    "fat hardly show here: look at the unexplained signal."
 )
 CONVERGENCE = "Should fall and level off. If it still falls at the end, allow more iterations."
 CORRECTIONS = {
@@ -32,7 +32,7 @@ CORRECTIONS = {
     ),
     "motion": (
         "Motion",
-        "Should start at 0 and show steps or a slow drift, with no steps left in the misfit over "
+        "Should start at 0 and show steps or a slow drift, with no peaks left in the misfit over "
         "frames. Jitter means that the scan says too little about the poses.",
     ),
     "spikes": (
