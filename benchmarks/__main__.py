@@ -13,6 +13,7 @@ NAMES = [
     "accuracy",
     "bart",
     "corrections",
+    "fractions",
     "paper",
     "search",
     "search_thresholds",

@@ -120,7 +120,7 @@ def _find(header: Sequence[str], pattern: str) -> list[int]:
 
 def _meanings(maps: Collection[str]) -> Callable[[str], tuple[str, float] | None]:
     """From a heading such as "T1 (s)" to a map's name and the factor that gives its unit."""
-    known = {}
+    known: dict[str, tuple[str, float]] = {}
     for name in maps:
         *stem, unit = _words(name) or [""]
         if stem and unit in ("ms", "hz"):

@@ -19,6 +19,7 @@ RADII = (
     "fat hardly show here: look at the unexplained signal."
 )
 CONVERGENCE = "Should fall and level off. If it still falls at the end, allow more iterations."
+UNITS = {"us": "µs", "ms": "ms", "hz": "Hz", "deg": "°", "mm": "mm"}
 CORRECTIONS = {
     "off_resonance": (
         "Off-resonance",
@@ -87,9 +88,14 @@ def correction_cards(corrections: Mapping[str, Any], facts: Mapping[str, Any]) -
         if name == "motion":
             cards += _pose_cards(found, len(facts.get("misfit_by_frame") or ()), advice)
         else:
-            rows = [(key.replace("_", " "), value) for key, value in table_rows(found)]
+            rows = [(_label(key), value) for key, value in table_rows(found)]
             cards.append(Card(title, advice, rows=rows))
     return cards
+
+
+def _label(key: str) -> str:
+    *words, last = key.split("_")
+    return " ".join([*words, f"({UNITS[last]})" if last in UNITS else last])
 
 
 def _pose_cards(motion: Mapping[str, Any], frames: int, advice: str) -> list[Card]:

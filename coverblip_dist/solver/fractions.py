@@ -20,7 +20,7 @@ def tissue_fractions(voxels: np.ndarray, tissues: np.ndarray) -> np.ndarray:
     """
     tissues = tissues.astype(np.complex128)
     gram, count = (tissues.conj() @ tissues.T).real, len(tissues)
-    subsets = [list(s) for size in range(count) for s in combinations(range(count), size + 1)]
+    subsets = [np.array(s) for size in range(count) for s in combinations(range(count), size + 1)]
     inverses = [np.linalg.pinv(gram[np.ix_(subset, subset)]) for subset in subsets]
     fractions = np.empty((len(voxels), count), np.float32)
     for start in range(0, len(voxels), PIECE_VOXELS):

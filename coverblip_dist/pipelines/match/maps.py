@@ -93,7 +93,7 @@ def finish(result: ResultStore, pool: Pool, least_fit: float = 1.0) -> list[str]
     voxel_bytes = 60 + 6 * len(result.parameter_names)
     task_bytes = voxel_bytes * len(groups[0]) * prod(result.blocks.shape(0))
     surveys = pool.map(partial(_survey, result), tasks, task_bytes=task_bytes)
-    counts, fits, sizes = (sum(parts) for parts in zip(*surveys, strict=True))
+    counts, fits, sizes = (np.sum(parts, axis=0) for parts in zip(*surveys, strict=True))
     if not sizes:
         return ["No voxel holds any signal."]
     good_fit = min(least_fit, masking.GOOD_FIT * fits / sizes)
@@ -165,7 +165,8 @@ def _clean(
     """Write the mask. Returns how many voxels it has, how many fit poorly, and each doubt's."""
     sizes, fit, flags = _read(result, places)
     planes = (part.reshape(-1, *result.matrix[-2:]) for part in (flags[0], sizes, fit))
-    mask = np.ravel([masking.clean(*p, typical, good_fit) for p in zip(*planes, strict=True)])
+    clean = partial(masking.clean, typical=typical, good_fit=good_fit)
+    mask = np.ravel(list(map(clean, *planes)))
     mask &= np.isfinite(fit)
     result.write("mask", _rows(result, places), mask.reshape(-1, *result.matrix[1:]))
     return [int(np.sum(mask & flag)) for flag in (mask, fit < POOR_FIT, *flags[1:])]

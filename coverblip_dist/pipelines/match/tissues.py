@@ -49,7 +49,8 @@ class Tissues:
         *fields, tissue = np.meshgrid(*levels.values(), np.arange(len(names)), indexing="ij")
         table = {name: values[tissue].ravel() for name, values in given.items()}
         table |= {atoms.parameter_names[c]: f.ravel() for c, f in zip(levels, fields, strict=True)}
-        density, warnings = table.pop("pd", np.ones(1)), []
+        density = table.pop("pd", np.ones(1))
+        warnings: list[str] = []
         model = atoms.attributes.get("model")
         if model and model["model"] != "custom":
             signals = model_from_json(model).simulate(table)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from coverblip_dist import InputError, dictionary, export, match
+from coverblip_dist import InputError, dictionary, export, match, reconstruct, simulate
 from tests.support.isochromats import Spins
 
 FRAMES = 120
@@ -47,6 +47,20 @@ def test_fractions_are_the_shares_of_the_volume(tmp_path, inputs, imported):
     np.testing.assert_allclose(found, SHARES, atol=5e-3)
     with pytest.raises(InputError, match="tissues changed"):
         match(images, atoms, tmp_path / "result.zarr", b1_map=b1)
+
+
+def test_reconstruct_unmixes_voxels_that_are_half_one_tissue(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    grey = np.arange(48) > 24  # through the middle of voxel 12
+    columns = np.where(grey, np.c_[[*TISSUES["grey matter"]]], np.c_[[*TISSUES["fat"]]])
+    maps = dict(zip(("t1_ms", "t2_ms", "pd"), columns[:, None] * np.ones((32, 1)), strict=True))
+    spec = {"sequence": {"model": "fisp", **TRAIN}, "grid": {**GRID, "b1": 1}}
+    scan = simulate(spec, "trial", phantom=maps, subvoxels=2, sampling="epi", coils=2, snr_db=50)
+    table = write_table(tmp_path / "tissues.csv", {n: TISSUES[n] for n in ("grey matter", "fat")})
+    # The result is named like an option's value, which is no path to protect.
+    raw, unit = export(scan, "scan.npz"), "cycles/fov"
+    fat = reconstruct(raw, spec, unit, trajectory_unit=unit, tissues=table)["fraction_fat"][0]
+    np.testing.assert_allclose(fat[:, [6, 12, 18]], np.tile([1, 0.5, 0], (16, 1)), atol=0.05)
 
 
 @pytest.mark.parametrize(
