@@ -23,7 +23,7 @@ def pose_arrays(store: ResultStore) -> dict[str, np.ndarray]:
 
 def write_poses(store: ResultStore, path: Path) -> None:
     """A tab-separated table, if there are poses. A column that ends in a number is an axis's."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in pose_arrays(store).items():
         by_axis = {f"{name}_{axis}": row for axis, row in enumerate(values.T)}
         columns.update(by_axis if values.ndim > 1 else {name: values})
