@@ -234,13 +234,19 @@ class AtomSet:
         offer(rows, flat, real_pd, candidates, *best, np.zeros((2, rows.shape[1]), np.float32))
         return evaluations
 
+    def packed(
+        self, real_pd: bool, known: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> packing.Packed:
+        """The tree as the search reads it, made on first use. See `packing.pack`."""
+        source = self._rows, self.parent, self.radius, np.iscomplexobj(self.unit), real_pd, known
+        return self._once(("packed", real_pd), lambda: packing.pack(*source))
+
     def _by_tree(
         self, voxels: np.ndarray, effort: np.ndarray, best: Matches, epsilon: float, real_pd: bool
     ) -> int:
         """The tree; local subspaces for the voxels that it leaves; brute force for the rest."""
         rows, parts = self._rows, 1 if real_pd else 2
-        source = rows, self.parent, self.radius, np.iscomplexobj(self.unit), real_pd
-        packed = self._once(("packed", real_pd), lambda: packing.pack(*source))
+        packed = self.packed(real_pd)
         scan_work = self._once("scan work", lambda: subspaces.scan_work(rows))
         brute_work = len(rows) * (rows.shape[1] + thresholds.ATOM_WORK)
         works = parts * brute_work, parts * (scan_work or brute_work)

@@ -168,7 +168,7 @@ def _refine(
 
     `measured` is (voxel, parameter), NaN where free.
     """
-    lattice = _lattice_of(atoms)
+    lattice = lattice_of(atoms)
     model = _neighbourhood(atoms, lattice, real_pd, limits)
     count, axes = measured.shape
     width = 0 if covariance is None else model.unit.shape[1]
@@ -220,10 +220,10 @@ def _neighbourhood(
     )
 
 
-def _lattice_of(atoms: AtomSet) -> Lattice:
-    """Built on first use, and kept as long as the atoms are."""
+def lattice_of(atoms: AtomSet, known: Lattice | None = None) -> Lattice:
+    """Built on first use unless it is `known`, and kept as long as the atoms are."""
     with _lattice_lock:
         if id(atoms) not in _lattices:
-            _lattices[id(atoms)] = build_lattice(atoms.unit, atoms.norms, atoms.parameters)
+            _lattices[id(atoms)] = known or build_lattice(atoms.unit, atoms.norms, atoms.parameters)
             weakref.finalize(atoms, _lattices.pop, id(atoms), None)
         return _lattices[id(atoms)]

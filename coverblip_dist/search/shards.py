@@ -18,13 +18,15 @@ from typing import NamedTuple
 import numpy as np
 
 from coverblip_dist.search.atom_set import AtomSet
-from coverblip_dist.search.projection import Projection, project
+from coverblip_dist.search.projection import Projection, lattice_of, project
+from coverblip_dist.search.refinement.lattice import Lattice
 from coverblip_dist.search.restriction import nearest_level
 from coverblip_dist.search.routing import Router
 from coverblip_dist.search.scores import distance
 
 BEYOND = 4.0  # farther than any two unit vectors are apart
 CENTRE_EPSILON = 4.0  # which centre is found affects only the speed
+PREPARED_ARRAYS = 2 + len(Lattice._fields)
 _PROJECTED = ("atom", "signal", "pd", "parameters", "fit", "deviation", "unit")
 
 
@@ -249,6 +251,19 @@ class Tops(NamedTuple):
 
     def _is_grid(self, column: int) -> bool:
         return all(len(shard[column]) for shard in self.levels)
+
+
+def prepare(atoms: AtomSet, real_pd: bool) -> list[np.ndarray]:
+    """What takes longest to derive from a shard after reading it, in `PREPARED_ARRAYS` arrays."""
+    packed = atoms.packed(real_pd)
+    return [packed.planes, packed.axes, *lattice_of(atoms)]
+
+
+def restore(atoms: AtomSet, real_pd: bool, prepared: Sequence[np.ndarray]) -> None:
+    """Hand a shard that was read again what `prepare` gave for it."""
+    planes, axes, *lattice = prepared
+    atoms.packed(real_pd, (planes, axes))
+    lattice_of(atoms, Lattice(*lattice))
 
 
 def merge(matches: np.ndarray, answers: np.ndarray) -> None:

@@ -8,8 +8,20 @@ from coverblip_dist.runtime.memory import cached, is_cached
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.projection import Projection, project
 from coverblip_dist.search.routing import NEIGHBOURS, Router
-from coverblip_dist.search.shards import Options, Query, Routes, Shards, Tops, as_projection, merge
+from coverblip_dist.search.shards import (
+    PREPARED_ARRAYS,
+    Options,
+    Query,
+    Routes,
+    Shards,
+    Tops,
+    as_projection,
+    merge,
+    prepare,
+    restore,
+)
 from coverblip_dist.stores.dictionary import TOP, DictionaryStore, Shard, shard_bytes
+from coverblip_dist.stores.workspace import Workspace
 
 RESIDENT_SHARE = 0.8  # of a process's memory; the rest is for voxels
 
@@ -23,7 +35,8 @@ def searched_bytes(atoms: int, rank: int, is_complex: bool, parameters: int) -> 
 class Matcher:
     """Finds voxels' atoms among the `rank` leading components. It can be sent to workers.
 
-    `restricted` announces calls with `fixed`, which take as much memory again.
+    `restricted` announces calls with `fixed`, which take as much memory again. Shards that
+    will be read many times load faster with a `scratch`, which then takes `scratch_bytes`.
 
     Attributes:
         least_bytes: what one process must be able to hold.
@@ -40,6 +53,7 @@ class Matcher:
         real_pd: bool = False,
         restricted: bool = False,
         memory_bytes: int,
+        scratch: Workspace | None = None,
     ) -> None:
         self.store, self.rank = store, store.checked_rank(rank)
         self.method, self.real_pd, self.restricted = method, real_pd, restricted
@@ -61,6 +75,8 @@ class Matcher:
         self.least_bytes = self._top_bytes + self._loading_bytes
         whole_bytes = self._top_bytes + sum(map(self._resident_bytes, self._shards))
         self.fits = not self.sharded or whole_bytes <= RESIDENT_SHARE * memory_bytes
+        self.scratch = None if self.fits or restricted or method != "tree" else scratch
+        self.scratch_bytes = store.atoms * (12 * len(ranges) + 24) if self.scratch else 0
 
     def task_bytes(self, voxel_count: int) -> int:
         """The peak memory of `project`, apart from what is cached."""
@@ -122,7 +138,10 @@ class Matcher:
 
         def load() -> tuple[AtomSet]:  # in a tuple, so that the cache takes the size given here
             atoms = self.store.read_shard(shard)
-            return (atoms.truncated(self.rank) if self.rank < self.store.rank else atoms,)
+            atoms = atoms.truncated(self.rank) if self.rank < self.store.rank else atoms
+            if self.scratch:
+                self._prepare(atoms, self.scratch.child(shard["name"]))
+            return (atoms,)
 
         if is_cached((*self._key, "tops")):
             self._tops()  # used last, they outlast the shards that pass through the cache
@@ -130,6 +149,13 @@ class Matcher:
 
     def is_loaded(self, index: int) -> bool:
         return is_cached((*self._key, index))
+
+    def _prepare(self, atoms: AtomSet, kept: Workspace) -> None:
+        names = [f"array-{number}" for number in range(PREPARED_ARRAYS)]
+        if kept.has(names[-1]):
+            restore(atoms, self.real_pd, kept.get_all(names))
+        else:
+            kept.put_all(dict(zip(names, prepare(atoms, self.real_pd), strict=True)))
 
     def _whole(self, query: Query) -> Projection:
         atoms = self.shard(0)

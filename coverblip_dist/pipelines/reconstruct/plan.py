@@ -89,6 +89,7 @@ class Plan:
             real_pd=settings.pd == "real",
             restricted=restricted,
             memory_bytes=pool.memory_bytes // 2,
+            scratch=shared.child("shards"),
         )
         prior = _prior(settings, dictionary)
         search_bytes = block_task_bytes(blocks, matcher, prior)
@@ -116,7 +117,7 @@ class Plan:
         fields = DURABLE_FIELDS if held_bytes else HELD_FIELDS
         slice_bytes = fields * field_bytes + (0 if held_bytes else encoding.piece_bytes)
         scratch_bytes = (min(scan.slices, pool.slots) if by_slice else 1) * slice_bytes
-        scratch_bytes += encoding.describe()["kernel_bytes"]
+        scratch_bytes += encoding.describe()["kernel_bytes"] + matcher.scratch_bytes
         sizes = held_bytes, task_bytes, scratch_bytes
         on_teams = spreads_a_volume and not by_slice
         plan = cls(blocks, matcher, encoding, prior, has_holes, by_slice, on_teams, *sizes)

@@ -114,6 +114,7 @@ class Reconstruction:
             real_pd=used.real_pd,
             restricted=images.has_fields,
             memory_bytes=pool.memory_bytes,
+            scratch=used.scratch,
         )
         with _timing(timings, "maps"):
             return write_maps(problem, scan, self.settings, state, tree, self.result)

@@ -59,19 +59,28 @@ def packed_bytes(atoms: int, width: int) -> int:
 
 
 def pack(
-    rows: np.ndarray, parent: np.ndarray, radius: np.ndarray, is_complex: bool, real_pd: bool
+    rows: np.ndarray,
+    parent: np.ndarray,
+    radius: np.ndarray,
+    is_complex: bool,
+    real_pd: bool,
+    known: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Packed:
-    """`radius` is (atom, 2), as from `build.radii`."""
+    """`radius` is (atom, 2), as from `build.radii`.
+
+    `known` are the `planes` and `axes` of an earlier call, which took most of its time.
+    """
     leading, lines = leading_width(rows.shape[1]), _lines(rows.shape[1])
     any_phase = is_complex and not real_pd
     children, columns, plane_rows = _layout(parent)
     values, planes = aligned_zeros(columns * lines + WIDTH), aligned_zeros(plane_rows, 2, WIDTH)
-    planes[:] = -4
-    packed = Packed(values, children, planes, leading_axes(rows, any_phase), lines, 0)
+    planes[:], axes = known or (-4, leading_axes(rows, any_phase))
+    packed = Packed(values, children, planes, axes, lines, 0)
     depths = np.zeros(len(children), np.int32)
     _fill(rows, parent, radius, int(real_pd), any_phase, packed, np.zeros((2, leading)), depths)
-    _measure_planes(parent, real_pd, any_phase, packed, np.zeros((2, leading), np.float32))
-    _finish_planes(leading, real_pd, packed)
+    if known is None:
+        _measure_planes(parent, real_pd, any_phase, packed, np.zeros((2, leading), np.float32))
+        _finish_planes(leading, real_pd, packed)
     return packed._replace(depth=int(depths.max()) + 1)
 
 

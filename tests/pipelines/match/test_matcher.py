@@ -113,8 +113,9 @@ class Blocks:
     """Voxels in three blocks, for `project_blocks`, with a count of the shards that are read."""
 
     def __init__(self, store, folder, monkeypatch):
-        self.matcher = Matcher(store, None, memory_bytes=TINY_BYTES)
-        self.workspace, self.reads = Workspace(Folder.at(folder)), Counter()
+        scratch = Workspace(Folder.at(folder / "shards"))
+        self.matcher = Matcher(store, None, memory_bytes=TINY_BYTES, scratch=scratch)
+        self.workspace, self.reads = Workspace(Folder.at(folder / "travel")), Counter()
         read = DictionaryStore.read_shard
 
         def counted(store, shard):
@@ -157,7 +158,8 @@ def test_travelling_voxels_keep_the_guarantee_and_read_each_shard_once(store, bl
     apart = distances(voxels, atoms * (1 if store.phases is None else store.phases))
     before, after = (apart[np.arange(len(apart)), found["atom"]] for found in (cold, warm))
     assert (after <= np.minimum(before, (1 + epsilon) * apart.min(axis=1)) + 1e-6).all()
-    here = blocks.matcher.project(**query._asdict())
+    forget()
+    here = Matcher(store, None, memory_bytes=2**30).project(**query._asdict())
     for name, values in warm.items():
         np.testing.assert_array_equal(values, getattr(here, name))
 
