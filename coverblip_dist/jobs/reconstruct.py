@@ -53,6 +53,7 @@ from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import Writer, writing
 
 log = logging.getLogger(__name__)
+ENOUGH_ITERATIONS = 10  # after these, a poor fit is no longer for want of more
 LEAST_FALL = 0.01  # of the objective in two iterations, for more of them to be worth making
 FIELD_OPTIONS = ("b1_map", "b0_map", "b1_nominal")
 SOLVER_OPTIONS = tuple(SolverOptions.__annotations__)
@@ -94,7 +95,7 @@ def reconstruct(
         epsilon: accept atoms up to 1 + epsilon times as far as the nearest. By default the last
             search is exact, and earlier ones are as loose as pays.
         max_iterations: stop after this many at the latest; 50 by default.
-        tolerance: stop when a step changes the fit by less than this many times the noise; 0.03
+        tolerance: stop when a step changes the fit by less than this many times the noise; 0.06
             by default. With 0 the run goes on to `max_iterations`.
         pd: "complex", or "real" for a real proton density that is not negative.
         prior: "low-rank" (the default), "total-variation", "none", or your own `Denoiser`.
@@ -297,7 +298,11 @@ def _warnings(
     if settings.method == "tm":
         return []
     falling = [not part.state.converged and _still_falls(part.state) for part in solved]
-    judged = {n + 1: part.residual for n, part in enumerate(solved) if not falling[n]}
+    judged = {
+        index + 1: part.residual
+        for index, part in enumerate(solved)
+        if not falling[index] or len(part.state.objective) >= ENOUGH_ITERATIONS
+    }
     warnings = misfit_warnings(judged, len(solved), truncated_share, deblurred)
     if any(falling):
         warnings.append(

@@ -7,13 +7,15 @@ STEP_GROWTH = 1.5
 
 # Stopping: a step of full length would change the predicted data by less than this share of what
 # one free value per voxel would fit of the noise ...
-TOLERANCE = 0.03
+TOLERANCE = 0.06
 # ... or, for data without noise, by less than can be seen in a map: 0.1 % of their size.
 UNSEEN_SHARE = 0.001**2
 
 # The relaxed projection needs data that determine the subspace image without the dictionary:
-# this many independent samples for each coefficient.
+# this many independent samples for each coefficient ...
 LEAST_REDUNDANCY = 1.5
+# ... or, where k-space has holes, so few components that the spatial terms can determine them.
+MOST_RELAXED_RANK = 16
 # Distances from the cone, in sizes of a voxel's noise. Up to the first a voxel is one tissue;
 # from the second on it is a mixture, and keeps all of its signal.
 PURE_DISTANCE, MIXED_DISTANCE = 1.2, 4.8

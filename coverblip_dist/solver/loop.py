@@ -52,7 +52,7 @@ class _Loop:
         penalties = steps.with_noise(steps.penalties_for(scan, settings, response), scan, misfit)
         state = replace(state, step=step, response=response, misfit=misfit, penalties=penalties)
         state = replace(state, current=Iterate(made.name, scale))
-        long_steps = not (settings.paper_settings or penalties.relaxed)
+        long_steps = not (settings.paper_settings or (penalties.relaxed and scan.has_holes))
         return replace(state, objective=[self._objective(state, 0.0)], long_steps=long_steps)
 
     def descend(self, state: State) -> State:
@@ -95,18 +95,20 @@ class _Loop:
         The cone is not convex. A voxel on a distant wrong atom, as in another band of B0, leaves
         it only if a step carries it more than half way to the right one, and the paper's test
         seldom allows that. This is the watchdog technique of Chamberlain, Powell, Lemaréchal and
-        Pedersen (Math Program Stud 1982). The relaxed projection does without it.
+        Pedersen (Math Program Stud 1982). It takes the hard projection, which gains most while
+        aliasing is strong, and so is left out where k-space has holes, if it can be.
         """
         scan, long_step = self.scan, constants.LONG_STEP_SHARE / self.scan.gain
         least_gain = constants.LEAST_LONG_STEP_GAIN * scan.fitted_noise(state.misfit)
-        trial = steps.next_trial(scan, self.settings, state, long_step)._replace(passing=True)
+        hard = replace(state, penalties=state.penalties._replace(relaxed=False))
+        trial = steps.next_trial(scan, self.settings, hard, long_step)._replace(passing=True)
         after, sums = self._attempt(state, trial)
         step = min(state.step, constants.DAMPING_MARGIN * min(sums.step_limit, long_step))
         if len(state.objective) == 1 and long_step > constants.MOST_OVERSHOOT * sums.step_limit:
             return replace(self._reject(state, after), step=step, long_steps=False)
         short_step = step
         for _ in range(constants.MOST_SHORT_STEPS):
-            trial = steps.next_trial(scan, self.settings, state, short_step)
+            trial = steps.next_trial(scan, self.settings, hard, short_step)
             trial = trial._replace(current=after.current)
             after, sums = self._attempt(replace(after, penalties=state.penalties), trial)
             assert trial.current is not None

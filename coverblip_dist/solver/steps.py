@@ -71,6 +71,7 @@ def penalties_for(scan: Measurements, settings: Settings, response: float) -> Pe
     if settings.paper_settings or settings.max_iterations == 1:
         return Penalties()
     relaxed = scan.redundancy >= constants.LEAST_REDUNDANCY
+    relaxed |= scan.has_holes and scan.rank <= constants.MOST_RELAXED_RANK
     return Penalties(relaxed, scan.has_holes, response, math.inf)
 
 

@@ -133,3 +133,29 @@ def test_the_scale_of_the_data_changes_nothing(scale):
 def test_data_that_are_zero_end_at_once():
     final = Dense(0, scale=0).solve()
     assert (final.converged, final.projections, final.objective) == (True, 1, [0])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_with_both_penalties_the_stated_objective_never_rises(seed):
+    problem = Dense(seed, noise_size=0.02)
+    problem.data += 0.5 * Dense(seed).forward(problem.atoms[np.roll(problem.truth, 1)] * 0.4)
+    problem.b, energy = problem.adjoint(problem.data), float(np.linalg.norm(problem.data) ** 2)
+    problem.scan = problem.scan._replace(energy=energy, rank=4, has_holes=True)
+    final = problem.solve(tolerance=0, max_iterations=25)
+    assert final.penalties.relaxed and final.penalties.smooth
+    assert len(final.objective) == 25
+    assert np.all(np.diff(final.objective) <= 0)
+    assert final.objective[-1] < 0.9 * final.objective[0]
+    assert final.misfit == pytest.approx(problem.misfit(problem.image(final)), rel=1e-3)
+    assert final.misfit < final.objective[-1]
+
+
+def test_a_looser_tolerance_stops_sooner():
+    counts = [
+        len(Dense(4, 0.1).solve(tolerance=t, paper_settings=True).objective) for t in (0.1, 1e-6)
+    ]
+    assert counts[0] < counts[1]
+
+
+def test_a_checkpoint_of_the_first_release_starts_the_iterations_afresh():
+    assert State.from_json({"current": ["a", 1.0], "streak": 2, "objective": [1.0]}) == State()
