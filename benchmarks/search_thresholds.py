@@ -19,7 +19,6 @@ from coverblip_dist.search import thresholds
 from coverblip_dist.search.atom_set import AtomSet
 
 VALUES = {
-    "LEAVES": (8, 15),
     "SPLIT_SAMPLE": (64, 2048),
     "LLOYD_ROUNDS": (0, 8),
     "WHOLE_WIDTH": (32, 128),
@@ -27,8 +26,7 @@ VALUES = {
     "LEAST_ROTATION_GAIN": (0.0, 2.0),
     "REACH": (0.0, 5.0),
     "SUBSPACE_ATOMS": (256, 2048),
-    "MOST_RESIDUAL": (0.0,),
-    "MOST_WORK": (0.1, 2.0),
+    "MOST_RESIDUAL": (0.0, 2.0),
     "RISKED_WORK": (0.1,),
     "REWARD": (0.0, 2.0),
 }
@@ -82,6 +80,8 @@ def tasks() -> Iterator[Task]:
     yield Task("80, aliased", atoms, voxels(atoms, 0.3, 1)[0], None, 0.8)
     yield Task("80, aliased, exact", atoms, voxels(atoms, 0.3, 1, 100)[0], None, 0.0)
     yield Task("Uncompressed, warm", frames, *voxels(frames, 0, 0.05, 300), 0.4)
+    atoms = random.normal(size=(10_000, 40))
+    yield Task("Random atoms, noise", atoms, voxels(atoms, 0, 300, 300)[0], None, 0.0)
 
 
 def prepared(all_tasks: list[Task]) -> list[tuple[AtomSet, dict]]:

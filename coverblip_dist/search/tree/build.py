@@ -36,8 +36,7 @@ def grow(rows: np.ndarray, members: np.ndarray, parent: np.ndarray) -> None:
     )
     pending = np.empty((WIDTH * (_DEEPEST + 32), 3), np.int64)
     labels, spare = np.empty(len(members), np.uint8), np.empty_like(members)
-    shape = thresholds.LEAVES, thresholds.LLOYD_ROUNDS
-    _grow(rows, members, edges, shape, parent, labels, spare, pending, *scratch)
+    _grow(rows, members, edges, thresholds.LLOYD_ROUNDS, parent, labels, spare, pending, *scratch)
 
 
 @kernel(_nrt=False)
@@ -45,7 +44,7 @@ def _grow(
     rows: np.ndarray,
     members: np.ndarray,
     edges: np.ndarray,
-    shape: tuple[int, int],
+    rounds: int,
     parent: np.ndarray,
     labels: np.ndarray,
     spare: np.ndarray,
@@ -58,7 +57,7 @@ def _grow(
     tally: np.ndarray,
 ) -> None:
     """Split each range of `members` into clusters, hang each below its central atom, and repeat."""
-    sizes, heads, (leaves, rounds) = tally[0], tally[1], shape
+    sizes, heads = tally[0], tally[1]
     for group in range(len(edges) - 1):
         pending[0, 0], pending[0, 1], pending[0, 2] = edges[group], edges[group + 1], 0
         waiting = 1
@@ -68,7 +67,7 @@ def _grow(
             size = stop - start
             if size <= 2 * WIDTH:  # below two more nodes, they would take as many steps
                 continue
-            count = min(WIDTH, (size + leaves) // (leaves + 1))
+            count = min(WIDTH, 2 * size // WIDTH)  # few enough that a cluster fills half a vector
             drawn = min(size, len(sample))
             for i in range(drawn):  # irregular steps, because even ones would resonate with a grid
                 step = (i + (i * i * 0.6180339887) % 1.0) * size / drawn

@@ -66,9 +66,10 @@ class Allowance(NamedTuple):
     @classmethod
     def of(cls, voxels: int, epsilon: float, brute_work: float, scan_work: float) -> "Allowance":
         """From the work for one voxel of brute force, and of the scan that would be made."""
-        small, share = float(thresholds.SMALL_WORK), thresholds.MOST_WORK
-        least, most = sorted([small, share * min(brute_work, 4.0 * scan_work)])
+        small, limit = float(thresholds.SMALL_WORK), 2.0 * scan_work
+        least, most = min(small, brute_work / 2), max(small, limit)
         if epsilon > 0:  # only an exact answer is the same by either route, so nothing is shared
+            most = max(small, min(limit, brute_work / 2))  # and nothing else bounds the loss
             return cls(most, 0.0, most, 0.0, 0.0)
         risked = thresholds.RISKED_WORK * scan_work
         return cls(risked, risked * voxels + small, most, least, thresholds.REWARD * scan_work)
