@@ -1,6 +1,6 @@
 """The paper's first experiment: our speed against one matching pass, and the paper's table.
 
-Usage: python -m benchmarks.paper [speed] [full-rank] [table]
+Usage: python -m benchmarks.paper [speed] [full-rank] [tree] [table]
 """
 
 import sys
@@ -158,6 +158,7 @@ def main(parts: list[str] | None = None) -> None:
     known = {
         "speed": speed,
         "full-rank": partial(reproduce, [("coverblip", "full", 0.4, 1)], "paper-full-rank"),
+        "tree": partial(reproduce, [run for run in RUNS if run[0] == "coverblip"], "paper-tree"),
         "table": partial(reproduce, RUNS, "paper-table"),
     }
     for part in parts or ["speed", "table"]:

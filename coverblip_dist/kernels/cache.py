@@ -89,7 +89,7 @@ class KernelCache(caching.NullCache):
             [_spelt(argument) for argument in signature],
             processor,
             (sys.version, numba.__version__, llvmlite.__version__, np.__version__),
-            (numba.config.BOUNDSCHECK, str(numba.config.OPT)),
+            [str(getattr(numba.config, setting)) for setting in ("BOUNDSCHECK", "OPT")],
         )
         return f"{function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
@@ -178,7 +178,7 @@ def _read(file: Path) -> tuple[bytes, list[Path]]:
 
 def _spelt(argument: Any) -> str:
     """A numba type in full: a named tuple's own name leaves out its module and its fields."""
-    if isinstance(argument, numba.types.BaseNamedTuple):
-        kind = argument.instance_class
+    kind = getattr(argument, "instance_class", None)
+    if kind is not None and hasattr(kind, "_fields"):
         return f"{kind.__module__}.{kind.__name__}{kind._fields}{[*map(_spelt, argument)]}"
     return str(argument)
