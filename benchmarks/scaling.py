@@ -1,6 +1,6 @@
 """One volume on many workers. Usage: python -m benchmarks.scaling [PART ...]
 
-traffic      what a worker sends, holds, reads and writes among 2, 4, 8 and 16; needs 5 GB
+traffic      what a worker sends, holds, reads and writes among 2, 4, 8 and 16; needs about 5 GB
 workers      one worker against two, also on a slow link, and a model of larger clusters
 kills        100 seeded kills of workers and drivers
 volume-128   that case to its end, on two workers of 1 GiB
@@ -61,7 +61,8 @@ def traffic() -> None:
 
 
 def workers() -> None:
-    source, side = scan("volume-64"), 64
+    source = scan("volume-64")
+    side = coverblip_dist.info(source)["matrix"][0]
     one, two = recorded(source, 1), recorded(source, 2)
     slow = recorded(source, 2, "unshare", "-rn", "sh", "-c", f'{THROTTLE} && exec "$@"', "sh")
     model = cluster_model.Model(side, RANK, COILS, two["overheads"])

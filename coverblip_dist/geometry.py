@@ -45,7 +45,7 @@ class Blocks:
 
     @classmethod
     def cut(cls, matrix: tuple[int, ...], components: int) -> Self:
-        """Slabs for complex64 images. They depend on the problem alone, never on the machines."""
+        """Slabs for complex64 images, which depend on the problem alone."""
         row_voxels = prod(matrix[1:])
         most_rows = max(1, BLOCK_BYTES // (8 * components * row_voxels))
         count = max(-(-matrix[0] // most_rows), FEWEST_BLOCKS)
