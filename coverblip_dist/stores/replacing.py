@@ -60,14 +60,14 @@ def require_ours(folder: Folder) -> None:
     if not holds_something(folder):
         return
     try:
-        is_store = read_attributes(folder) is not None
+        attributes = read_attributes(folder)
     except DamagedError:
-        is_store = True  # if all else in it looks like ours
-    if not is_store:
+        attributes = {}  # ours, if all else in it looks so
+    if attributes is None:
         cause = "already exists and is not a coverblip store, so --overwrite does not replace it"
         raise InputError(folder, cause, "choose another target, or move or delete it yourself")
     for name in folder.names():
-        if not _is_ours(folder, name):
+        if name not in attributes.get("maps", ()) and not _is_ours(folder, name):
             cause = f"holds {name}, which is no part of the store and would be lost"
             raise InputError(folder, cause, "move that out, or choose another target")
 

@@ -114,7 +114,8 @@ class _Finish:
             found.atom[images.get("inverse-sensitivity", block).ravel() == 0] = -1
             found.parameters[found.atom < 0] = np.nan
         place = images.slice_index, block
-        maps.write_block(self.result, place, found, mask, voxels, measured, images.fixed(block))
+        mixed = voxels if self.last else measured  # an iterate on the cone is one tissue already
+        maps.write_block(self.result, place, found, mask, mixed, measured, images.fixed(block))
         return int(found.evaluations)
 
     def _iterate(self, block: int) -> np.ndarray:

@@ -49,6 +49,30 @@ def test_fractions_are_the_shares_of_the_volume(tmp_path, inputs, imported):
         match(images, atoms, tmp_path / "result.zarr", b1_map=b1)
 
 
+def test_a_result_is_replaced_whatever_its_tissues_are_called(tmp_path, inputs):
+    images, b1, atoms = inputs
+    table = write_table(tmp_path / "tissues.csv", {f"{n} 1.5T": v for n, v in TISSUES.items()})
+    match(images, atoms, tmp_path / "result.zarr", b1_map=b1, tissues=table)
+    assert "fraction_fat 1.5T" not in match(images, atoms, tmp_path / "result.zarr", overwrite=True)
+    assert {path.name for path in tmp_path.iterdir()} == {"tissues.csv", "result.zarr"}
+
+
+def test_fractions_are_not_taken_from_an_iterate_of_single_tissues(tmp_path, inputs):
+    """The paper's loop forces each voxel to be one atom, which would hide its shares."""
+    images, b1, atoms = inputs
+    kspace = np.fft.fft2(np.fft.ifftshift(images, axes=(1, 2)), norm="ortho")
+    points = np.indices((7, 9)).reshape(2, -1).T
+    scan = {
+        "kspace": kspace.reshape(FRAMES, 1, -1),
+        "trajectory": np.tile((points + (3, 4)) % (7, 9) - (3, 4), (FRAMES, 1, 1)),
+        "matrix": (7, 9),
+    }
+    options = {"b1_map": b1, "tissues": write_table(tmp_path / "tissues.csv")}
+    result = reconstruct(scan, atoms, tmp_path / "result.zarr", paper_settings=True, **options)
+    found = np.stack([result[f"fraction_{name}"][0] for name in TISSUES], axis=-1)
+    np.testing.assert_allclose(found, SHARES, atol=5e-3)
+
+
 def test_reconstruct_unmixes_voxels_that_are_half_one_tissue(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     grey = np.arange(48) > 24  # through the middle of voxel 12
