@@ -103,7 +103,7 @@ def reconstruct(
             scan can tell from its noise.
         refine: find values between the grid's points; on by default.
         paper_settings: the paper's steps and stopping rule. The defaults become an epsilon of
-            0.4, all components, no prior and no refinement.
+            0.4, all components, no prior, no refinement and no corrections.
         b1_map: a file or an array that fixes `b1` in each voxel.
         b0_map: likewise for `b0_hz`, in Hz. It also deblurs, where the samples' times are known.
         b1_nominal: the B1 map's value at the nominal flip angle.
@@ -255,7 +255,8 @@ class Request:
         if self.rank is None and atoms.compressed and not self.settings.paper_settings:
             rank = suitable_rank(atoms.energy, survey, scan.frames, int(np.prod(scan.matrix)))
         shared = Workspace(scratch.child("run"))
-        corrected = correct(scan, atoms, self.correction, scratch.child("corrected"), pool, dry)
+        skip = dry or (self.settings.paper_settings and self.correction == CorrectionOptions())
+        corrected = correct(scan, atoms, self.correction, scratch.child("corrected"), pool, skip)
         scan, deblurring, corrections = corrected.largest, None, dict(corrected.applied)
         if fields.deblurring:
             term = OffResonanceCorrection.prepare(

@@ -71,18 +71,18 @@ def correct(
     options: CorrectionOptions,
     folder: Folder,
     pool: Pool,
-    dry: bool = False,
+    skip: bool = False,
 ) -> Corrected:
     """Find the flaws of `scan` and correct them in `folder`, where a later run resumes.
 
-    A `dry` run only checks the options.
+    With `skip`, only the options are checked.
     """
     given = given_delays(scan, options)
-    if dry:
+    if skip:
         return Corrected([scan] * scan.slices, {}, [], [])
     inspection = Inspection(scan, _subspace(atoms), Workspace(folder))
     checks = inspection.check(pool, given, any_readout=options.delay_us == "auto")
-    delays = given or checks[scan.slices // 2].delays or [0.0] * len(scan.matrix)
+    delays = given or next((c.delays for c in checks if c.delays), [0.0] * len(scan.matrix))
     moved, warnings = {}, []
     if options.motion:
         found = inspection.movements(

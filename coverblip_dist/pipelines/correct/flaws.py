@@ -71,7 +71,7 @@ class Inspection:
         return max(wanted, min(6, size / 2))
 
     def check(self, pool: Pool, delays: list[float] | None, any_readout: bool) -> list[Check]:
-        """Check every slice. Unless `delays` are known, the middle one gives them.
+        """Check every slice. Unless `delays` are known, the one with most signal gives them.
 
         That takes spokes, or `any_readout`.
         """
@@ -83,7 +83,10 @@ class Inspection:
         workspace = self.workspace.child("check")
         gathering = Gathering(scan, workspace, radius, scan.samples, delays or [], estimate)
         task_bytes = gathering.prepare(pool) + self._model_bytes(radius, MOTION_COILS)
-        task, slices = partial(self._check, gathering, any_readout), range(scan.slices)
+        slices, strongest = range(scan.slices), 0
+        if estimate and scan.slices > 1:
+            strongest = int(np.argmax(pool.map(self._strength, slices, task_bytes=task_bytes)))
+        task = partial(self._check, gathering, any_readout, strongest)
         return [Check(*c) for c in run_step(pool, workspace, "Checking", task, slices, task_bytes)]
 
     def movements(
@@ -132,7 +135,12 @@ class Inspection:
         samples = frames * slots_needed(len(matrix), radius, rank, frames)
         return model_bytes(matrix, radius, rank, coils, samples)
 
-    def _check(self, gathering: Gathering, thorough: bool, index: int) -> Check:
+    def _strength(self, index: int) -> float:
+        """Of a slice's first chunk."""
+        frames, coils = slice(0, self.scan.frame_chunk), slice(0, self.scan.coil_chunk)
+        return float(np.abs(self.scan.kspace(index, frames, coils)).sum(dtype=float))
+
+    def _check(self, gathering: Gathering, thorough: bool, strongest: int, index: int) -> Check:
         scan, rank = self.scan, self.basis.shape[1]
         parts: list[spikes.Outliers] = []
 
@@ -159,7 +167,7 @@ class Inspection:
 
         step = self._motion.step(part, model, images, Poses.still(len(scan.matrix)))
         delays = None
-        if gathering.with_velocities and index == scan.slices // 2:
+        if gathering.with_velocities and index == strongest:
             estimate, gain = estimate_delays(scan.matrix, self.basis, part, thorough)
             delays = estimate.tolist() if gain >= DELAY_GAIN else None
         return Check(sorted(found + central), delays, step.gain / (step.misfit or 1))

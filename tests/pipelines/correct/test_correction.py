@@ -84,6 +84,19 @@ def test_the_delays_of_spokes_are_estimated_at_any_scale(corrected, scale):
     assert_allclose(found.scans[0].trajectory(), scan.points((-3, 14)), atol=0.02)
 
 
+def test_empty_slices_do_not_decide_the_delays(corrected):
+    arrays = replace(SLICE, delay_us=(9, 4)).arrays()
+    arrays["kspace"] = np.multiply.outer(np.float32([0, 0, 1]), arrays["kspace"])
+    assert_allclose(corrected(arrays).applied["delay"]["delay_us"], (9, 4), atol=0.15)
+
+
+@pytest.mark.parametrize("delay_us", [None, "auto"])
+def test_the_papers_settings_correct_only_on_request(signals, tmp_path, delay_us):
+    options = {"paper_settings": True, "max_iterations": 1, "delay_us": delay_us}
+    result = reconstruct(replace(SLICE, delay_us=(9, 4)).arrays(), signals, tmp_path, **options)
+    assert list(result.info["corrections"]) == (["delay"] if delay_us else [])
+
+
 def test_without_times_delays_are_estimated_in_samples_but_cannot_be_given(corrected):
     arrays = replace(SLICE, delay_us=(4, 2)).arrays()
     del arrays["sample_time_ms"]
