@@ -61,10 +61,10 @@ def test_fractions_are_not_taken_from_an_iterate_of_single_tissues(tmp_path, inp
     """The paper's loop forces each voxel to be one atom, which would hide its shares."""
     images, b1, atoms = inputs
     kspace = np.fft.fft2(np.fft.ifftshift(images, axes=(1, 2)), norm="ortho")
-    points = np.indices((7, 9)).reshape(2, -1).T
+    points = np.indices((7, 9)).reshape(2, -1).T - (3, 4)
     scan = {
-        "kspace": kspace.reshape(FRAMES, 1, -1),
-        "trajectory": np.tile((points + (3, 4)) % (7, 9) - (3, 4), (FRAMES, 1, 1)),
+        "kspace": np.fft.fftshift(kspace, axes=(1, 2)).reshape(FRAMES, 1, -1),
+        "trajectory": np.tile(points, (FRAMES, 1, 1)),
         "matrix": (7, 9),
     }
     options = {"b1_map": b1, "tissues": write_table(tmp_path / "tissues.csv")}
