@@ -2,7 +2,7 @@
 
     python -m benchmarks.dictionary_size                      # 100k, 1M and 10M atoms
     python -m benchmarks.dictionary_size 10M --reconstruct    # a scan too, in and out of memory
-    python -m benchmarks.dictionary_size 100M --reconstruct   # needs 20 GB of disk
+    python -m benchmarks.dictionary_size 100M --reconstruct   # needs 30 GB of disk
     python -m benchmarks.dictionary_size 1G                   # at rank 4; needs 65 GB
 
 All are balanced SSFP with complex atoms at rank 20, built and searched by two worker processes.
