@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from coverblip_dist.errors import InputError, without_credentials
-from coverblip_dist.formats.tables import Table, read_table
+from coverblip_dist.formats.tables import Table, as_text_cell, read_table
 from coverblip_dist.urls import is_url, local_file, resolve
 
 FILE_COLUMNS = ("coil_maps", "trajectory", "noise", "b1_map", "b0_map")
@@ -68,10 +68,7 @@ def summary_csv(rows: Sequence[Mapping[str, object]]) -> bytes:
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(rows[0])
     for row in rows:
-        writer.writerow(
-            f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell
-            for cell in row.values()
-        )
+        writer.writerow(as_text_cell(v) if isinstance(v, str) else v for v in row.values())
     return text.getvalue().encode("utf-8-sig", "replace")
 
 

@@ -294,3 +294,8 @@ def _split(
     except csv.Error as error:
         raise InputError(path, f"line {line}: {error}", "mend that line") from error
     return rows
+
+
+def as_text_cell(text: str) -> str:
+    """The text for a CSV file, so that no spreadsheet takes it for a formula."""
+    return f"'{text}" if re.match(r"\s*[=+\-@]", text) else text

@@ -30,7 +30,8 @@ from coverblip_dist.pipelines.dictionary.opening import implied_sequence
 from coverblip_dist.pipelines.match import maps
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
 from coverblip_dist.pipelines.reconstruct.plan import Plan
-from coverblip_dist.pipelines.reconstruct.slices import Reconstruction, Solved, convergence
+from coverblip_dist.pipelines.reconstruct.progress import convergence
+from coverblip_dist.pipelines.reconstruct.slices import Reconstruction, Solved
 from coverblip_dist.pipelines.reconstruct.survey import (
     sampling_warnings,
     scan_coverage,
@@ -221,7 +222,7 @@ class Request:
             timings[stage] = sum(part.timings[stage] for part in solved)
         conjugate = bool(scan.attributes.get("conjugate"))
         writer.finish(
-            **convergence(solved),
+            **convergence([part.state.to_json() for part in solved]),
             **misfit_attributes([part.residual for part in solved]),
             warnings=warnings,
             notes=scan.notes + prepared.corrected.notes,

@@ -3,7 +3,6 @@
 import csv
 import io
 import logging
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import numpy as np
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.named import source_files
 from coverblip_dist.formats.maps.labels import read_labels
+from coverblip_dist.formats.tables import as_text_cell
 from coverblip_dist.formats.tissue_tables import read_reference
 from coverblip_dist.inputs import ArraySource, Location
 from coverblip_dist.stores.exports import export_target, place_files
@@ -143,9 +143,7 @@ def _as_csv(rows: Sequence[Row]) -> bytes:
     def cell(value: int | float | str) -> str:
         if isinstance(value, float):
             return "" if np.isnan(value) else f"{value:.7g}"
-        # A spreadsheet would take such text for a formula.
-        is_formula = isinstance(value, str) and re.match(r"\s*[=+\-@]", value)
-        return f"'{value}" if is_formula else str(value)
+        return as_text_cell(value) if isinstance(value, str) else str(value)
 
     stream = io.StringIO()
     csv.writer(stream).writerows(map(cell, line) for line in (rows[0], *map(dict.values, rows)))

@@ -1,4 +1,4 @@
-"""How far an unfinished reconstruction is, read from its checkpoints."""
+"""How far a reconstruction has come, summed over its slices."""
 
 from contextlib import suppress
 from typing import Any
@@ -24,8 +24,14 @@ def progress_of(result: ResultStore) -> dict[str, Any]:
                 state, finished = done["state"], finished + 1
             if state and state["objective"]:
                 states.append(state)
-    if not states:
-        return {}
+    return {**convergence(states), "slices_finished": finished} if states else {}
+
+
+def convergence(states: list[dict[str, Any]]) -> dict[str, Any]:
+    """The counts and the objective of all slices; one that ended early keeps its last value.
+
+    `states` are as checkpoints hold them.
+    """
     iterations = max(len(state["objective"]) for state in states)
     padded = [np.pad(s["objective"], (0, iterations - len(s["objective"])), "edge") for s in states]
     return {
@@ -33,5 +39,4 @@ def progress_of(result: ResultStore) -> dict[str, Any]:
         "projections": sum(state["projections"] for state in states),
         "distance_evaluations": sum(state["evaluations"] for state in states),
         "objective": np.sum(padded, axis=0).tolist(),
-        "slices_finished": finished,
     }

@@ -1,4 +1,4 @@
-"""Solving every slice of a scan by a plan, and summing up the run."""
+"""Solving every slice of a scan by a plan."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -127,19 +127,6 @@ def _timing(timings: dict[str, float], stage: str) -> Iterator[None]:
         yield
     finally:
         timings[stage] += time.perf_counter() - started
-
-
-def convergence(solved: list[Solved]) -> dict[str, Any]:
-    """The counts and the objective of all slices; one that ended early keeps its last value."""
-    states = [part.state for part in solved]
-    iterations = max(len(state.objective) for state in states)
-    padded = [np.pad(s.objective, (0, iterations - len(s.objective)), "edge") for s in states]
-    return {
-        "iterations": iterations,
-        "projections": sum(state.projections for state in states),
-        "distance_evaluations": sum(state.evaluations for state in states),
-        "objective": np.sum(padded, axis=0).tolist(),
-    }
 
 
 def _to_json(solved: Solved) -> dict[str, Any]:
