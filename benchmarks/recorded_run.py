@@ -18,7 +18,7 @@ import psutil
 
 from coverblip_dist import Cluster
 from coverblip_dist.geometry import Blocks
-from coverblip_dist.jobs.reconstruct import Request
+from coverblip_dist.jobs.reconstruct import ReconstructionRequest
 from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
 from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.holding import holding_of
@@ -109,7 +109,7 @@ def main(scan: str, dictionary: str, target: str, workers: str, limit: str, opti
     settings = json.loads(options)
     if rows := settings.pop("block_rows", None):
         Blocks.for_workers = lambda blocks, _: Blocks(blocks.matrix, rows)
-    request, record = Request.of(scan, dictionary, **settings), {"attempts": []}
+    request, record = ReconstructionRequest.of(scan, dictionary, **settings), {"attempts": []}
     cluster = Cluster(workers=int(workers), threads_per_worker=1, memory_limit=limit)
     with request.writing(target, overwrite=True) as writer, connect(cluster) as pool:
         if pool.processes == 2:

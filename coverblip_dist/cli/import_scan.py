@@ -7,9 +7,9 @@ import click
 from coverblip_dist.cli.options.declared import flags_of
 from coverblip_dist.cli.options.machine import cluster_options, overwrite_option
 from coverblip_dist.formats.raw.options import ScanOptions
-from coverblip_dist.pipelines.prepare.options import Preparation
+from coverblip_dist.pipelines.prepare.options import PreparationOptions
 
-import_options = flags_of(ScanOptions, Preparation)
+import_options = flags_of(ScanOptions, PreparationOptions)
 
 
 @click.command("import")

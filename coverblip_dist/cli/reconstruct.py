@@ -33,7 +33,7 @@ def command(target: str, dry_run: bool, overwrite: bool, **arguments: Any) -> No
     The options after --overwrite are those of `import`, for a scan that is not a store yet.
     """
     from coverblip_dist.jobs.compiling.job import compiling_beside
-    from coverblip_dist.jobs.reconstruct import Request, reconstruct
+    from coverblip_dist.jobs.reconstruct import ReconstructionRequest, reconstruct
 
     if not dry_run:
         is_plain = arguments["paper_settings"] or arguments["refine"] is False
@@ -42,6 +42,6 @@ def command(target: str, dry_run: bool, overwrite: bool, **arguments: Any) -> No
             reconstruct(target=target, overwrite=overwrite, **arguments)
         return
     cluster = arguments.pop("cluster")
-    for name, value in Request.of(**arguments).dry_run(cluster).items():
+    for name, value in ReconstructionRequest.of(**arguments).dry_run(cluster).items():
         shown = format_size(value) if name.endswith("_bytes") else value
         click.echo(f"{name.removesuffix('_bytes').replace('_', ' ')}: {shown}")

@@ -15,12 +15,12 @@ from coverblip_dist.formats.batches import Entry, read_batch, summary_csv
 from coverblip_dist.formats.raw.options import ScanOptions
 from coverblip_dist.inputs import DictionarySource, OptionValue
 from coverblip_dist.jobs.dictionary import dictionary as make_dictionary
-from coverblip_dist.jobs.reconstruct import Request
+from coverblip_dist.jobs.reconstruct import ReconstructionRequest
 from coverblip_dist.jobs.result import Result
 from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.pipelines.dictionary.opening import is_triggered
 from coverblip_dist.pipelines.dictionary.sources import BLOCK_BYTES
-from coverblip_dist.pipelines.prepare.scan import Preparation
+from coverblip_dist.pipelines.prepare.scan import PreparationOptions
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.pool import Pool
@@ -45,7 +45,7 @@ OPTIONS = (
     *("b1_map", "b0_map", "b1_nominal", "tissues", "ideal_pulses"),
     *(
         item.name
-        for group in (SolverOptions, CorrectionOptions, ScanOptions, Preparation)
+        for group in (SolverOptions, CorrectionOptions, ScanOptions, PreparationOptions)
         for item in fields(group)
     ),
 )
@@ -82,7 +82,7 @@ def batch(
     for warning in warnings:
         log.warning("%s: %s.", table, warning)
     given: dict[str, Any] = dict(options)
-    shared = Request.of(None, dictionary, **given)
+    shared = ReconstructionRequest.of(None, dictionary, **given)
     _check_folder(place)
     given["implied_sequence"] = shared.import_options["implied_sequence"]
     if not is_triggered(dictionary):
@@ -105,7 +105,9 @@ def batch(
         try:
             for number, entry in enumerate(entries, 1):
                 log.info("Scan %d of %d: %s", number, len(entries), entry.name)
-                request = Request.of(entry.scan, shared.dictionary, **given | entry.files)
+                request = ReconstructionRequest.of(
+                    entry.scan, shared.dictionary, **given | entry.files
+                )
                 run.add(_Scan(entry.name, request), overwrite)
             run.finish_waiting()
         except _NoPool as failure:
@@ -128,7 +130,7 @@ class _Scan:
     """One row on its way. `context` keeps its store open, and locked by this process."""
 
     name: str
-    request: Request
+    request: ReconstructionRequest
     context: ExitStack = field(default_factory=ExitStack)
     writer: Writer[ResultStore] = field(init=False)
 
@@ -214,7 +216,7 @@ def _slot_bytes(pool: Pool) -> int:
     return pool.memory_bytes * pool.processes // pool.slots
 
 
-def _try_alone(memory_bytes: int, work: tuple[Request, Writer[ResultStore]]) -> None:
+def _try_alone(memory_bytes: int, work: tuple[ReconstructionRequest, Writer[ResultStore]]) -> None:
     """Reconstruct a scan within one task.
 
     A failure is left for the driver, which resumes the scan with all the memory and with the files

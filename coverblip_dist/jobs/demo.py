@@ -12,7 +12,7 @@ from coverblip_dist.jobs.simulate import simulate
 from coverblip_dist.report.picture import draw_comparison
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.stores.digests import digest
-from coverblip_dist.stores.exports import Part, export_path, place_part
+from coverblip_dist.stores.exports import ExportPart, export_path, place_part
 from coverblip_dist.stores.folder import Location
 
 PICTURE, MAPS, REPORT = "maps.png", "maps.npz", "maps/sub-01_report.html"
@@ -44,7 +44,7 @@ def demo(
     mean relative errors of `t1_ms`, `t2_ms` and `pd`, in percent.
     """
     root = export_path(folder)
-    sequence = Part("demo", "sequence", digest([SPEC, _flip_angles_deg()]), _write_sequence)
+    sequence = ExportPart("demo", "sequence", digest([SPEC, _flip_angles_deg()]), _write_sequence)
     place_part(root, sequence, overwrite)
     spec, simulation = root / "spec.toml", root / "simulation"
     simulate(
@@ -74,7 +74,7 @@ def demo(
         caption = f"Simulated spiral FISP scan: {FRAMES} frames, {COILS} coils, SNR {SNR_DB} dB"
         draw_comparison(into / PICTURE, truth, maps, caption)
 
-    place_part(root, Part("demo", "picture", digest(maps), draw), overwrite)
+    place_part(root, ExportPart("demo", "picture", digest(maps), draw), overwrite)
     # Tissue without an estimate counts as wholly wrong.
     ratios = {name: np.nan_to_num(maps[name] / truth[name])[tissue] for name in truth}
     return {name: 100 * float(np.mean(abs(ratio - 1))) for name, ratio in ratios.items()}

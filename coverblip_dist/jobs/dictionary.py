@@ -22,7 +22,12 @@ from coverblip_dist.pipelines.dictionary.opening import (
     require_table,
 )
 from coverblip_dist.pipelines.dictionary.options import DictionaryOptions, Rank
-from coverblip_dist.pipelines.dictionary.plan import BASIS_CONVENTIONS, GivenBasis, Plan, make_plan
+from coverblip_dist.pipelines.dictionary.plan import (
+    BASIS_CONVENTIONS,
+    DictionaryPlan,
+    GivenBasis,
+    make_plan,
+)
 from coverblip_dist.pipelines.dictionary.sources import Imported
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
@@ -202,7 +207,7 @@ class _Request:
         basis = None if self.basis is None else digest(self.basis.values)
         return {**self.atoms.recipe, "rank": self.rank, "energy": self.energy, "basis": basis}
 
-    def plan(self, target: Folder, pool: Pool) -> Plan:
+    def plan(self, target: Folder, pool: Pool) -> DictionaryPlan:
         for note in self.atoms.notes:
             log.info("%s: %s", self.atoms.source.label, note)
         require_table(self.atoms.source, pool)

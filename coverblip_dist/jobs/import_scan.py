@@ -15,7 +15,7 @@ from coverblip_dist.formats.arrays.named import split_name
 from coverblip_dist.formats.raw.options import ScanOptions
 from coverblip_dist.formats.raw.scans import open_scan, scan_files
 from coverblip_dist.inputs import ArraySource, OptionValue, ScanSource
-from coverblip_dist.pipelines.prepare.scan import Preparation, prepare
+from coverblip_dist.pipelines.prepare.scan import PreparationOptions, prepare
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.pool import Pool
@@ -68,7 +68,7 @@ def scan_identity(source: Any, **options: Any) -> str:
         return _open_store(source, options).identity
     recipe = _recipe(source, *_split(options))
     # A later setting at its default stays out, so that the hash is what earlier releases made.
-    later = [field for field in fields(Preparation) if field.name not in FIRST_SETTINGS]
+    later = [field for field in fields(PreparationOptions) if field.name not in FIRST_SETTINGS]
     unused = {field.name for field in later if recipe[field.name] == field.default}
     return digest({name: recipe[name] for name in recipe.keys() - unused})
 
@@ -97,7 +97,7 @@ def _import(
     source: Any,
     target: Location | Folder,
     options: ScanOptions,
-    settings: Preparation,
+    settings: PreparationOptions,
     open_pool: Callable[[], AbstractContextManager[Pool]],
     overwrite: bool,
     expected_frames: int | None = None,
@@ -119,7 +119,7 @@ def _import(
     return writer.store
 
 
-def _recipe(source: Any, options: ScanOptions, settings: Preparation) -> dict[str, Any]:
+def _recipe(source: Any, options: ScanOptions, settings: PreparationOptions) -> dict[str, Any]:
     """Hashes and settings. File names stay out, as they often name the patient."""
     given = {
         name: digest(value) if name in ("trajectory", "coil_maps", "noise") else value
@@ -134,16 +134,16 @@ def _recipe(source: Any, options: ScanOptions, settings: Preparation) -> dict[st
     }
 
 
-def _split(options: dict[str, Any]) -> tuple[ScanOptions, Preparation]:
-    own = {field.name for field in fields(Preparation)}
+def _split(options: dict[str, Any]) -> tuple[ScanOptions, PreparationOptions]:
+    own = {field.name for field in fields(PreparationOptions)}
     reading = ScanOptions(**{name: options[name] for name in options.keys() - own})
-    return reading, Preparation(**{name: options[name] for name in options.keys() & own})
+    return reading, PreparationOptions(**{name: options[name] for name in options.keys() & own})
 
 
 def _open_store(source: Any, options: dict[str, Any]) -> ScanStore:
     reading, settings = _split(options)
     changed = [
-        name for name, value in vars(settings).items() if value != getattr(Preparation, name)
+        name for name, value in vars(settings).items() if value != getattr(PreparationOptions, name)
     ]
     if names := [*reading.recipe(), *changed]:
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)

@@ -29,7 +29,7 @@ from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.pipelines.dictionary.opening import implied_sequence
 from coverblip_dist.pipelines.match import maps
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
-from coverblip_dist.pipelines.reconstruct.plan import Plan
+from coverblip_dist.pipelines.reconstruct.plan import ReconstructionPlan
 from coverblip_dist.pipelines.reconstruct.progress import convergence
 from coverblip_dist.pipelines.reconstruct.slices import Reconstruction, Solved
 from coverblip_dist.pipelines.reconstruct.survey import (
@@ -118,7 +118,7 @@ def reconstruct(
         import_options: those of `import_scan`, such as `coil_maps`, if `scan` is not a store.
     """
     given = {name: value for name, value in locals().items() if name not in NOT_OF_THE_REQUEST}
-    request = Request.of(**given, **import_options)
+    request = ReconstructionRequest.of(**given, **import_options)
     with request.writing(target, overwrite) as writer:
         if not writer.finished:
             with connect(cluster) as pool:
@@ -127,7 +127,7 @@ def reconstruct(
 
 
 @dataclass(frozen=True)
-class Request:
+class ReconstructionRequest:
     """One reconstruction's inputs. `measured` holds the keywords of `load_fields`."""
 
     scan: Any
@@ -148,7 +148,7 @@ class Request:
             raise InputError(self.scan, "is a spec, not a scan", remedy)
 
     @classmethod
-    def of(cls, scan: Any, dictionary: Any, **options: Any) -> "Request":
+    def of(cls, scan: Any, dictionary: Any, **options: Any) -> "ReconstructionRequest":
         """From the keywords of `reconstruct` that define a result."""
         chosen = SolverOptions(**{n: options.pop(n) for n in SOLVER_OPTIONS if n in options})
         measured = {name: options.pop(name, None) for name in FIELD_OPTIONS}
@@ -272,7 +272,7 @@ class Request:
         coverage = scan_coverage(scan, pool)
         fields.warnings.extend(sampling_warnings(scan, atoms, len(fields.maps), coverage))
         facts = bool(fields.maps), coverage.has_holes(int(np.prod(scan.matrix)))
-        plan = Plan.make(
+        plan = ReconstructionPlan.make(
             scan, atoms, rank, self.settings, *facts, shared, pool, deblurring, block_rows
         )
         return _Prepared(scan, atoms, fields, plan, shared, corrections, corrected)
@@ -283,7 +283,7 @@ class _Prepared:
     scan: ScanStore
     atoms: DictionaryStore
     fields: Fields
-    plan: Plan
+    plan: ReconstructionPlan
     shared: Workspace
     corrections: dict[str, Any]
     corrected: Corrected

@@ -24,7 +24,7 @@ from coverblip_dist.formats.maps.phantom_maps import maps_matrix, read_maps
 from coverblip_dist.formats.sequences.spec import Spec, read_spec
 from coverblip_dist.inputs import Location, NamedArrays, OptionValue, ScanSource, Sizes, SpecSource
 from coverblip_dist.jobs.import_scan import open_or_import_scan, scan_identity
-from coverblip_dist.pipelines.prepare.scan import Preparation, prepare
+from coverblip_dist.pipelines.prepare.scan import PreparationOptions, prepare
 from coverblip_dist.pipelines.prepare.simulation import (
     Acquisition,
     Shots,
@@ -302,7 +302,7 @@ def _make(
         raw = SimulatedScan(plan, shots, workspace, request.options, *levels)
         if request.drawn:
             raw.geometry = phantom_geometry(matrix)
-        settings = Preparation(virtual_coils=plan.coils, whiten=False, decouple=False)
+        settings = PreparationOptions(virtual_coils=plan.coils, whiten=False, decouple=False)
         attributes = prepare(raw, writer, pool, settings)
     for warning in attributes["warnings"]:
         log.warning("%s", warning)

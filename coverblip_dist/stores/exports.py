@@ -121,7 +121,7 @@ def _staging(place: Folder) -> Iterator[Path]:
 
 
 @dataclass(frozen=True)
-class Part:
+class ExportPart:
     """One export among those that may share a folder, such as one subject of a dataset.
 
     layout: only parts of one layout share a folder. name: unique within the folder.
@@ -136,7 +136,7 @@ class Part:
     shared: Collection[str] = ()
 
 
-def place_part(target: Location | Folder, part: Part, overwrite: bool) -> None:
+def place_part(target: Location | Folder, part: ExportPart, overwrite: bool) -> None:
     """Add a part to a folder. `overwrite` replaces that part's files and leaves all others."""
     target = Folder.at(target)
     record = target.child(f"{RECORDS}/{part.layout}-{part.name}.json")
@@ -168,7 +168,7 @@ def _read_record(record: Folder) -> dict[str, Any]:
     return {"stamp": None, "files": {}}
 
 
-def _is_finished(target: Folder, part: Part, earlier: Mapping[str, Any]) -> bool:
+def _is_finished(target: Folder, part: ExportPart, earlier: Mapping[str, Any]) -> bool:
     """Whether the part is in place. A target that holds anything else is refused."""
     if earlier["stamp"] is None:
         visible = [name for name in target.names() if not name.startswith(".")]
@@ -184,7 +184,9 @@ def _is_finished(target: Folder, part: Part, earlier: Mapping[str, Any]) -> bool
     return all(target.child(name).is_file() for name in (*earlier["files"], *part.shared))
 
 
-def _move_in(staging: Path, target: Folder, part: Part, record: Folder, overwrite: bool) -> None:
+def _move_in(
+    staging: Path, target: Folder, part: ExportPart, record: Folder, overwrite: bool
+) -> None:
     paths = sorted(path for path in staging.rglob("*") if path.is_file())
     names = [path.relative_to(staging).as_posix() for path in paths]
     files = {name: digest_file(staging / name) for name in names if name not in part.shared}

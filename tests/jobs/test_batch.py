@@ -10,7 +10,7 @@ import pytest
 
 from coverblip_dist import Cluster, InputError, RunError, batch
 from coverblip_dist.formats.batches import Entry, read_batch, summary_csv
-from coverblip_dist.jobs.reconstruct import Request
+from coverblip_dist.jobs.reconstruct import ReconstructionRequest
 from tests.support.processes import contents
 from tests.support.study import ITERATIONS
 
@@ -63,14 +63,14 @@ def test_a_rows_own_file_takes_precedence(study, tmp_path):
 
 
 def test_an_unforeseen_error_stops_only_its_scan(study, tmp_path, monkeypatch):
-    run = Request.run
+    run = ReconstructionRequest.run
 
     def failing(request, writer, pool):
         if writer.store.folder.url.endswith("a.zarr"):
             raise ZeroDivisionError("oops")
         run(request, writer, pool)
 
-    monkeypatch.setattr(Request, "run", failing)
+    monkeypatch.setattr(ReconstructionRequest, "run", failing)
     scans = table(tmp_path, f"name,scan\na,{study.scans[1]}\nb,{study.scans[1]}\n")
     with pytest.raises(RunError, match="1 of 2"):
         batch(scans, study.dictionary, tmp_path, max_iterations=1)
@@ -78,13 +78,13 @@ def test_an_unforeseen_error_stops_only_its_scan(study, tmp_path, monkeypatch):
 
 
 def test_small_scans_run_side_by_side(study, tmp_path, monkeypatch):
-    both, run = threading.Barrier(2), Request.run
+    both, run = threading.Barrier(2), ReconstructionRequest.run
 
     def meeting(*arguments):
         both.wait(30)
         run(*arguments)
 
-    monkeypatch.setattr(Request, "run", meeting)
+    monkeypatch.setattr(ReconstructionRequest, "run", meeting)
     scans = table(tmp_path, f"name,scan\na,{study.scans[1]}\nb,{study.raw[2]}\n")
     options = {"max_iterations": ITERATIONS, "cluster": Cluster(threads_per_worker=2)}
     for result in batch(scans, study.dictionary, tmp_path, **options).values():
@@ -92,7 +92,7 @@ def test_small_scans_run_side_by_side(study, tmp_path, monkeypatch):
 
 
 def test_workers_take_whole_scans(study, tmp_path, monkeypatch):
-    monkeypatch.setattr(Request, "run", None)  # in this process only
+    monkeypatch.setattr(ReconstructionRequest, "run", None)  # in this process only
     scans = table(tmp_path, f"name,scan\na,{study.scans[1]}\nb,{study.raw[2]}\n")
     cluster = Cluster(workers=1, threads_per_worker=2)
     results = batch(scans, study.dictionary, tmp_path, max_iterations=ITERATIONS, cluster=cluster)

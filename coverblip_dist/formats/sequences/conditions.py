@@ -13,7 +13,7 @@ from coverblip_dist.formats.sequences.grids import parse_axis, suggestion
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
-class Comparison(NamedTuple):
+class Clause(NamedTuple):
     """A parameter's column, a sign, and one value; or several if the sign is "="."""
 
     column: int
@@ -28,7 +28,7 @@ class Comparison(NamedTuple):
         return _ORDERINGS[self.sign](column, values[0])
 
 
-Condition = list[Comparison]
+Condition = list[Clause]
 """Comparisons that must all hold."""
 
 
@@ -47,7 +47,7 @@ def parse_condition(text: str, names: Sequence[str], source: str) -> Condition:
         values = parse_axis(found[3], source)
         if sign != "=" and len(values) > 1:
             raise InputError(source, f"{text!r} compares with several values", remedy)
-        condition.append(Comparison(names.index(name), sign, values))
+        condition.append(Clause(names.index(name), sign, values))
     return condition
 
 

@@ -9,12 +9,12 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.inputs import Location
 from coverblip_dist.jobs.result import Result
 from coverblip_dist.stores.digests import digest
-from coverblip_dist.stores.exports import Part
+from coverblip_dist.stores.exports import ExportPart
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.urls import local_file
 
 
-def dicom_part(store: ResultStore, like: Location | None) -> Part:
+def dicom_part(store: ResultStore, like: Location | None) -> ExportPart:
     """`like` is a DICOM file of the patient and the study to which the maps belong."""
     if find_spec("pydicom") is None:
         remedy = "install it with: pip install 'coverblip-dist[dicom]'"
@@ -38,4 +38,4 @@ def dicom_part(store: ResultStore, like: Location | None) -> Part:
             quantities[name] = Quantity(scale.title, scale.unit, (scale.low, scale.high))
         DicomWriter(store.geometry, study, stamp).write(folder, maps, quantities)
 
-    return Part("dicom", "maps", stamp, write)
+    return ExportPart("dicom", "maps", stamp, write)

@@ -15,7 +15,7 @@ from coverblip_dist.jobs.exports.dicom import dicom_part
 from coverblip_dist.jobs.exports.poses import write_poses
 from coverblip_dist.jobs.result import Result
 from coverblip_dist.stores.base import is_store
-from coverblip_dist.stores.exports import Part, export_target, place_npz, place_part
+from coverblip_dist.stores.exports import ExportPart, export_target, place_npz, place_part
 from coverblip_dist.stores.folder import Folder, Location
 from coverblip_dist.stores.kinds import open_store
 from coverblip_dist.stores.replacing import lies_in
@@ -87,7 +87,9 @@ def export(
             place_part(path, _maps_part(opened, stamp, subject, session), overwrite)
         else:
             write: Any = write_scan if opened.KIND == "scan" else write_basis
-            place_part(path, Part("bart", opened.KIND, stamp, partial(write, opened)), overwrite)
+            place_part(
+                path, ExportPart("bart", opened.KIND, stamp, partial(write, opened)), overwrite
+            )
     log.info("The %s is in %s", opened.KIND, path)
     return str(path)
 
@@ -124,7 +126,9 @@ def _is_dictionary(file: Path) -> bool:
         return find(arrays, NAMES) is not None
 
 
-def _maps_part(store: ResultStore, stamp: str, subject: str | None, session: str | None) -> Part:
+def _maps_part(
+    store: ResultStore, stamp: str, subject: str | None, session: str | None
+) -> ExportPart:
     from coverblip_dist.formats.maps.bids import DATASET_FILES, EXTRA, Subject, write_derivative
 
     labels = Subject(
@@ -141,4 +145,4 @@ def _maps_part(store: ResultStore, stamp: str, subject: str | None, session: str
         page = render_report(store, labels.prefix)
         (folder / f"{labels.prefix}_report.html").write_text(page, encoding="utf-8")
 
-    return Part("bids", labels.prefix, stamp, write, DATASET_FILES)
+    return ExportPart("bids", labels.prefix, stamp, write, DATASET_FILES)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from coverblip_dist.errors import DamagedError
-from coverblip_dist.pipelines.dictionary.plan import Plan, building_bytes
-from coverblip_dist.pipelines.dictionary.sources import Atoms, Part, Source
+from coverblip_dist.pipelines.dictionary.plan import DictionaryPlan, building_bytes
+from coverblip_dist.pipelines.dictionary.sources import Atoms, BoxPart, Source
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.twins import Probes, find_twins
@@ -23,7 +23,9 @@ SHARDS_PER_SLOT = 4  # with fewer, the simulation is spread in tasks of its own
 POOR_LOSS = 0.01
 
 
-def save_plan(writer: Writer[DictionaryStore], source: Source, plan: Plan, **more: Any) -> None:
+def save_plan(
+    writer: Writer[DictionaryStore], source: Source, plan: DictionaryPlan, **more: Any
+) -> None:
     """Fix the basis and the shards, so that a resumed run keeps them on any pool."""
     store, compression = writer.store, plan.compression
     workspace = Workspace(store.scratch)
@@ -95,7 +97,7 @@ def once(workspace: Workspace, name: str, work: Callable[[], Any]) -> Any:
     return outcome
 
 
-def gather(workspace: Workspace, parts: Sequence[Part], count: int) -> Atoms:
+def gather(workspace: Workspace, parts: Sequence[BoxPart], count: int) -> Atoms:
     """Join parts that hold `count` atoms, without holding them all twice."""
     filled = 0
     for part in parts:
@@ -116,7 +118,7 @@ def _build_shard(
     store: DictionaryStore,
     workspace: Workspace,
     ranges: np.ndarray,
-    item: tuple[str, int, list[Part]],
+    item: tuple[str, int, list[BoxPart]],
 ) -> tuple[Shard, list[dict[str, Any]]]:
     name, count, parts = item
 

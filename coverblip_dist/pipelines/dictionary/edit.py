@@ -20,7 +20,7 @@ from coverblip_dist.pipelines.dictionary.plan import (
     stored_bytes,
     unit_sample,
 )
-from coverblip_dist.pipelines.dictionary.sources import Part, Source
+from coverblip_dist.pipelines.dictionary.sources import BoxPart, Source
 from coverblip_dist.runtime.memory import cached
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.search.atom_set import AtomSet
@@ -38,7 +38,7 @@ REFUSED_LOSS = 0.05
 class Addition(NamedTuple):
     """New atoms that wait in the workspace, and their (parameter, 2) ranges."""
 
-    parts: list[Part]
+    parts: list[BoxPart]
     atoms: int
     ranges: np.ndarray
 

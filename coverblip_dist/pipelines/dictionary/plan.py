@@ -48,7 +48,7 @@ class GivenBasis(NamedTuple):
 
 
 @dataclass
-class Plan:
+class DictionaryPlan:
     """boxes: one for each shard, with its count of atoms. seconds: the work on one core."""
 
     compression: Compression
@@ -83,7 +83,7 @@ def make_plan(
     rank: int | str | None,
     energy: float | None,
     basis: GivenBasis | None,
-) -> Plan:
+) -> DictionaryPlan:
     """Plan from a sample of the atoms. What cannot fit the disk or the memory is refused."""
     columns = len(source.names)
     smallest = Compression(source.frames if rank == "full" else int(rank or 1), real=True)
@@ -112,7 +112,7 @@ def make_plan(
     # Parts wait on disk for their shards, and are deleted as each is done.
     waiting = min(source.count, most * pool.slots)
     check_disk(source, target, (source.count + waiting) * stored_bytes(compression, columns))
-    return Plan(
+    return DictionaryPlan(
         compression,
         compression.loss(checking),
         0 if basis is not None or rank == "full" else len(fitting),

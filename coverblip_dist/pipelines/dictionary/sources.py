@@ -42,7 +42,7 @@ class Sample(NamedTuple):
     atom_seconds: float
 
 
-class Part(NamedTuple):
+class BoxPart(NamedTuple):
     """Some atoms of a box. They are in the workspace under `name`, or else `make` gives them."""
 
     name: str
@@ -91,7 +91,7 @@ class Source(Protocol):
         *,
         stored: bool,
         keep: Filter | None = None,
-    ) -> dict[str, list[Part]]:
+    ) -> dict[str, list[BoxPart]]:
         """The parts of each named box; all in the workspace by now if `stored` asks for it."""
 
 
@@ -145,11 +145,11 @@ class Simulated:
         *,
         stored: bool,
         keep: Filter | None = None,
-    ) -> dict[str, list[Part]]:
+    ) -> dict[str, list[BoxPart]]:
         make = partial(_simulate_block, self.model, compression, keep)
         parts = {
             name: [
-                Part(f"{name}/{index}", partial(make, block))
+                BoxPart(f"{name}/{index}", partial(make, block))
                 for index, block in enumerate(self._blocks(box))
             ]
             for name, box in boxes.items()
@@ -158,7 +158,7 @@ class Simulated:
             return parts
         every = [part for some in parts.values() for part in some]
         pool.map(partial(_store, workspace), every, label="Simulating", task_bytes=BLOCK_BYTES)
-        return {name: [Part(part.name) for part in some] for name, some in parts.items()}
+        return {name: [BoxPart(part.name) for part in some] for name, some in parts.items()}
 
     def _within(self, box: Box) -> Grid:
         return self.grid.box(tuple(slice(*span) for span in box))
@@ -203,7 +203,7 @@ def _simulate_block(
     return compression.rows(simulate_table(model, grid.names, table)), table.astype(np.float32)
 
 
-def _store(workspace: Workspace, part: Part) -> None:
+def _store(workspace: Workspace, part: BoxPart) -> None:
     if part.make is not None and not part.is_stored(workspace):
         part.put(workspace, part.make())
 
@@ -263,8 +263,8 @@ class Imported:
         *,
         stored: bool,
         keep: Filter | None = None,
-    ) -> dict[str, list[Part]]:
-        def scatter(block: "Block") -> list[tuple[str, Part]]:
+    ) -> dict[str, list[BoxPart]]:
+        def scatter(block: "Block") -> list[tuple[str, BoxPart]]:
             first, rows = block[0], None
             table = self.file.table[first : first + self.file.block_size(block)]
             kept = True if keep is None else keep(table)
@@ -272,13 +272,13 @@ class Imported:
             for name, box in boxes.items():
                 inside = self._inside(box, table) & kept
                 if inside.any():
-                    parts.append((name, part := Part(f"{name}/{first}")))
+                    parts.append((name, part := BoxPart(f"{name}/{first}")))
                     if not part.is_stored(workspace):
                         rows = compression.rows(self._read(block)) if rows is None else rows
                         part.put(workspace, (rows[inside], table[inside]))
             return parts
 
-        parts: dict[str, list[Part]] = {name: [] for name in boxes}
+        parts: dict[str, list[BoxPart]] = {name: [] for name in boxes}
         for some in self._each_block(scatter, pool, "Compressing") if boxes else ():
             for name, part in some:
                 parts[name].append(part)

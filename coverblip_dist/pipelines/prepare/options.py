@@ -7,7 +7,7 @@ from coverblip_dist.inputs import option
 
 
 @dataclass(frozen=True, kw_only=True)
-class Preparation:
+class PreparationOptions:
     """What the import does to the data. docs/preparation.md explains each option."""
 
     virtual_coils: int | None = option(

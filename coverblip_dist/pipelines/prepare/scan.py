@@ -15,7 +15,7 @@ from coverblip_dist.encoding.calibration import coils as mixing
 from coverblip_dist.errors import InputError
 from coverblip_dist.formats.raw.raw_scan import RawScan, batches
 from coverblip_dist.pipelines.prepare.coil_maps import estimate_coil_maps
-from coverblip_dist.pipelines.prepare.options import Preparation
+from coverblip_dist.pipelines.prepare.options import PreparationOptions
 from coverblip_dist.pipelines.prepare.source import ScanReader, StackReader, is_stack
 from coverblip_dist.pipelines.prepare.weights import compute_weights, mark_padding
 from coverblip_dist.runtime.pool import Pool
@@ -28,7 +28,7 @@ COVARIANCE_BLOCKS = 6  # blocks of frames, spread over the scan, that decide the
 
 
 def prepare(
-    raw: RawScan, writer: Writer[ScanStore], pool: Pool, settings: Preparation
+    raw: RawScan, writer: Writer[ScanStore], pool: Pool, settings: PreparationOptions
 ) -> dict[str, Any]:
     """Write all arrays of the store, and return the attributes to finish it with."""
     scan, workspace = writer.store, Workspace(writer.store.scratch)
@@ -109,7 +109,11 @@ def _store_sampling(
 
 
 def _mix(
-    source: ScanReader, scan: ScanStore, workspace: Workspace, driver: Pool, settings: Preparation
+    source: ScanReader,
+    scan: ScanStore,
+    workspace: Workspace,
+    driver: Pool,
+    settings: PreparationOptions,
 ) -> dict[str, Any]:
     """Keep each slice's (virtual coil, coil) matrix as `mixing/SLICE`, if any is needed."""
     raw, notes = source.raw, []

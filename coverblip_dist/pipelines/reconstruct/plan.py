@@ -31,7 +31,7 @@ MAP_BYTES = 48  # per voxel
 
 
 @dataclass(frozen=True)
-class Plan:
+class ReconstructionPlan:
     """The operators of a run, and where its images live.
 
     Attributes:

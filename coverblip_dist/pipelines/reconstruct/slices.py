@@ -12,7 +12,7 @@ import numpy as np
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.reconstruct.finishing import write_maps
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
-from coverblip_dist.pipelines.reconstruct.plan import Plan
+from coverblip_dist.pipelines.reconstruct.plan import ReconstructionPlan
 from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
 from coverblip_dist.pipelines.reconstruct.teams import run_on_teams
 from coverblip_dist.runtime.pool import Pool, progress
@@ -40,7 +40,7 @@ class Solved(NamedTuple):
 class Reconstruction:
     """`images` stands for any slice; `check` raises once another run has taken over."""
 
-    plan: Plan
+    plan: ReconstructionPlan
     images: SliceImages
     settings: Settings
     result: ResultStore

@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
-from coverblip_dist.pipelines.reconstruct.plan import Plan
+from coverblip_dist.pipelines.reconstruct.plan import ReconstructionPlan
 from coverblip_dist.runtime.pool import Pool, WorkersChanged
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ MOST_SETBACKS = 3  # teams in a row that end before their first checkpoint
 
 
 def run_on_teams(
-    plan: Plan, images: SliceImages, pool: "WorkerPool", work: Work[Outcome]
+    plan: ReconstructionPlan, images: SliceImages, pool: "WorkerPool", work: Work[Outcome]
 ) -> Outcome:
     """`work(images, pool, at_checkpoint)`, begun anew from its checkpoint as often as it takes.
 
