@@ -11,7 +11,7 @@ from coverblip_dist.pipelines.correct.correction import correct
 from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 from coverblip_dist.stores.scan import ScanStore
 
 DELAY, MOTION, B0 = ["--delay-us", "4,1.5"], ["--motion", "rigid"], ["--b0-map", "b0_hz.npy"]

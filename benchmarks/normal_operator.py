@@ -22,9 +22,9 @@ from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.encode.encoding import Encoding
 from coverblip_dist.runtime.connect import connect
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 
 RANK = 6
 Transform = Callable[[], object]  # there and back again, for a stack of images

@@ -24,8 +24,8 @@ from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.holding import holding_of
 from coverblip_dist.runtime.team import Team
 from coverblip_dist.runtime.workers import WorkerPool
-from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 
 MANY = 128  # empty tasks or messages, whose cost is measured
 LARGE_BYTES = 2**23

@@ -12,7 +12,7 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from benchmarks.harness import output, table
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 from coverblip_dist.stores.whole_arrays import read_array, write_array
 
 SIZES = {"16 kB": 2**9, "4 MB": 2**17, "64 MB": 2**21}  # atoms of rank 8

@@ -7,7 +7,7 @@ from coverblip_dist.cli import main as command
 
 def bypass_dask() -> None:
     from coverblip_dist.runtime.pool import ThreadPool
-    from coverblip_dist.stores.workspace import Workspace
+    from coverblip_dist.stores.files.workspace import Workspace
 
     keep = Workspace.put
 

@@ -28,10 +28,10 @@ from coverblip_dist.sizes import MIB
 from coverblip_dist.solver.settings import SolverOptions
 from coverblip_dist.stores.base import WRITABLE, is_store
 from coverblip_dist.stores.dictionary import DictionaryStore, shard_bytes
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.files.folder import Folder, Location
+from coverblip_dist.stores.files.visibility import is_visible
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.visibility import is_visible
 from coverblip_dist.stores.writer import Writer
 from coverblip_dist.urls import forget_copy
 

@@ -11,8 +11,8 @@ from coverblip_dist.formats.maps.field_maps import FieldMap
 from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.pipelines.encode.field_sign import blur_ratio
 from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 
 MOST_CYCLES = 24  # by which two voxels drift apart in a readout; each takes about two kernels
 SHARPER = 0.99  # of the blur with the given sign; a field that comes closer hardly matters

@@ -11,9 +11,9 @@ from coverblip_dist.jobs.reconstruct import reconstruct
 from coverblip_dist.jobs.simulate import simulate
 from coverblip_dist.report.picture import draw_comparison
 from coverblip_dist.runtime.cluster import Cluster
-from coverblip_dist.stores.digests import digest
 from coverblip_dist.stores.exports import ExportPart, export_path, place_part
-from coverblip_dist.stores.folder import Location
+from coverblip_dist.stores.files.digests import digest
+from coverblip_dist.stores.files.folder import Location
 
 PICTURE, MAPS, REPORT = "maps.png", "maps.npz", "maps/sub-01_report.html"
 MATRIX, COILS, SNR_DB = (160, 160), 4, 30

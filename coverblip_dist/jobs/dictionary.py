@@ -34,8 +34,8 @@ from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.base import is_store, read_attributes
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.digests import digest
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.digests import digest
+from coverblip_dist.stores.files.folder import Folder
 from coverblip_dist.stores.scan import ScanStore
 from coverblip_dist.stores.writer import Writer, writing
 

@@ -22,8 +22,8 @@ from coverblip_dist.signals.grid import Grid
 from coverblip_dist.signals.models import model_from_json
 from coverblip_dist.stores.base import SCRATCH
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.digests import digest
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.files.digests import digest
+from coverblip_dist.stores.files.folder import Folder, Location
 from coverblip_dist.stores.writer import Writer, locked
 
 log = logging.getLogger(__name__)

@@ -13,9 +13,9 @@ from coverblip_dist.formats.arrays.named import source_files, split_name
 from coverblip_dist.formats.maps.field_maps import FieldMap, read_b0_map, read_b1_map
 from coverblip_dist.geometry import Blocks, Geometry
 from coverblip_dist.stores.dictionary import MOST_LEVELS, DictionaryStore
-from coverblip_dist.stores.digests import digest, digest_file
 from coverblip_dist.stores.fields import put_fixed_values
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.digests import digest, digest_file
+from coverblip_dist.stores.files.workspace import Workspace
 
 
 @dataclass(frozen=True)

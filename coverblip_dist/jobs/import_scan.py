@@ -20,8 +20,8 @@ from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.base import is_store
-from coverblip_dist.stores.digests import digest, digest_file
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.files.digests import digest, digest_file
+from coverblip_dist.stores.files.folder import Folder, Location
 from coverblip_dist.stores.scan import ScanStore
 from coverblip_dist.stores.writer import writing
 

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from coverblip_dist.pipelines.reconstruct.progress import progress_of
-from coverblip_dist.stores.folder import Location
+from coverblip_dist.stores.files.folder import Location
 from coverblip_dist.stores.kinds import open_store
 from coverblip_dist.stores.result import ResultStore
 

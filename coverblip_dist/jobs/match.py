@@ -27,9 +27,9 @@ from coverblip_dist.solver.mask import telling_fit
 from coverblip_dist.solver.settings import PD_KINDS, check_choice, check_count, check_epsilon
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.digests import digest_file
+from coverblip_dist.stores.files.digests import digest_file
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.result import ResultStore
-from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import writing
 
 log = logging.getLogger(__name__)

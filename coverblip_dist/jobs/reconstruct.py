@@ -46,11 +46,11 @@ from coverblip_dist.solver.rank import suitable_rank
 from coverblip_dist.solver.settings import Settings, SolverOptions
 from coverblip_dist.solver.state import State
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.digests import digest_file
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.files.digests import digest_file
+from coverblip_dist.stores.files.folder import Folder, Location
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import Writer, writing
 
 log = logging.getLogger(__name__)

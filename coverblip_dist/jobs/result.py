@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.files.folder import Folder, Location
 from coverblip_dist.stores.result import ResultStore
 
 

@@ -20,7 +20,7 @@ from coverblip_dist.sizes import format_size
 from coverblip_dist.solver.settings import check_count
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 from coverblip_dist.stores.scan import ScanStore
 
 HELD_COPIES = 4  # of k-space and of the image, while the operator runs

@@ -39,10 +39,10 @@ from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.signals.mixtures import Maps, Phantom
 from coverblip_dist.signals.models import PARAMETERS, SequenceModel
 from coverblip_dist.signals.phantoms import PHANTOMS, draw_phantom, phantom_geometry
-from coverblip_dist.stores.digests import digest, digest_file
 from coverblip_dist.stores.exports import export_path, place_npz, require_room
+from coverblip_dist.stores.files.digests import digest, digest_file
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import Writer, writing
 
 log = logging.getLogger(__name__)

@@ -15,8 +15,8 @@ from distributed import Worker, get_worker
 from distributed.protocol import to_serialize
 
 from coverblip_dist.runtime.pool import WorkersChanged
-from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.workspace import Index, Workspace
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Index, Workspace
 
 HANDLER = "coverblip_exchange"
 CHECK_INTERVAL_S = 0.2

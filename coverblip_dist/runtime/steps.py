@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from coverblip_dist.runtime.pool import Pool
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.workspace import Workspace
 
 
 def run_step(

@@ -18,8 +18,8 @@ from distributed import Worker, get_worker
 from coverblip_dist.runtime.holding import Request, begin_holding, exchange, holding_of
 from coverblip_dist.runtime.pool import Pool, WorkersChanged
 from coverblip_dist.runtime.workers import WorkerPool
-from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.workspace import Index, Workspace
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Index, Workspace
 
 
 class Team(Pool):

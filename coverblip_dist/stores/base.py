@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from coverblip_dist.errors import DamagedError, InputError, RunError
-from coverblip_dist.stores.digests import digest
-from coverblip_dist.stores.folder import Folder, Location
-from coverblip_dist.stores.visibility import is_visible
+from coverblip_dist.stores.files.digests import digest
+from coverblip_dist.stores.files.folder import Folder, Location
+from coverblip_dist.stores.files.visibility import is_visible
 
 METADATA = "zarr.json"
 SCRATCH = "scratch"
@@ -101,7 +101,7 @@ class Store:
         compress: bool = False,
     ) -> None:
         """Declare an array. Repeating this keeps the chunks that were written."""
-        from coverblip_dist.stores import chunks as chunked
+        from coverblip_dist.stores.files import chunks as chunked
 
         self._arrays[name] = chunked.create(
             self.folder, name, shape, chunks, dtype, dimensions, attributes, compress
@@ -109,7 +109,7 @@ class Store:
 
     def array(self, name: str) -> Any:
         """The Zarr array, for its shape and attributes. Its values go through `read`."""
-        from coverblip_dist.stores import chunks
+        from coverblip_dist.stores.files import chunks
 
         if name not in self._arrays:
             self._arrays[name] = chunks.open_array(self.folder, name)
@@ -117,13 +117,13 @@ class Store:
 
     def read(self, name: str, selection: Any = ...) -> np.ndarray:
         """Values of an array. A missing or damaged chunk raises `DamagedError`."""
-        from coverblip_dist.stores import chunks
+        from coverblip_dist.stores.files import chunks
 
         return chunks.read(self.folder, self.array(name), selection)
 
     def write(self, name: str, selection: Any, values: np.ndarray) -> None:
         """Write whole chunks. Two writers of one chunk would lose data, so parts are refused."""
-        from coverblip_dist.stores import chunks
+        from coverblip_dist.stores.files import chunks
 
         # A task may outlive its run, and must not put its values into the store of a later one.
         if not is_visible(self.scratch.child(WRITABLE)):

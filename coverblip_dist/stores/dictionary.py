@@ -9,7 +9,7 @@ import numpy as np
 from coverblip_dist.errors import DamagedError, InputError
 from coverblip_dist.signals.compression import Compression
 from coverblip_dist.stores.base import Store
-from coverblip_dist.stores.digests import digest
+from coverblip_dist.stores.files.digests import digest
 from coverblip_dist.stores.whole_arrays import read_array, write_array, write_group
 
 if TYPE_CHECKING:

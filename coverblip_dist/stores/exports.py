@@ -20,8 +20,8 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.formats.arrays.npz_writer import Stream, npz_comment, write_npz
 from coverblip_dist.sizes import format_size
 from coverblip_dist.stores.base import METADATA
-from coverblip_dist.stores.digests import digest_file
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.files.digests import digest_file
+from coverblip_dist.stores.files.folder import Folder, Location
 from coverblip_dist.stores.replacing import lies_in
 from coverblip_dist.stores.writer import locked
 from coverblip_dist.urls import is_url

@@ -5,7 +5,7 @@ from typing import Any
 
 from coverblip_dist.errors import InputError
 from coverblip_dist.stores.base import read_attributes
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.files.folder import Folder, Location
 
 # Each lives in the module named after its kind, which is imported only when it is needed.
 CLASSES = {"dictionary": "DictionaryStore", "scan": "ScanStore", "result": "ResultStore"}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from coverblip_dist.errors import DamagedError, InputError, RunError
 from coverblip_dist.stores.base import METADATA, SCRATCH, read_attributes
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 
 log = logging.getLogger(__name__)
 LITTER = (".DS_Store", "._", "Thumbs.db", "desktop.ini", ".nfs")  # that systems leave in folders

@@ -16,8 +16,8 @@ import numpy as np
 from coverblip_dist.errors import DamagedError
 from coverblip_dist.sizes import MIB
 from coverblip_dist.stores.base import METADATA
-from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.visibility import once_visible
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.visibility import once_visible
 
 CHUNK_BYTES = 16 * MIB
 CACHE_LINE_BYTES = 64
@@ -35,7 +35,7 @@ def write_group(folder: Folder, arrays: Mapping[str, np.ndarray]) -> Layout:
 
 def write_array(folder: Folder, name: str, array: np.ndarray) -> list:
     """Write an array of one or more axes, and return its entry for a `Layout`."""
-    from coverblip_dist.stores import chunks
+    from coverblip_dist.stores.files import chunks
 
     array = np.ascontiguousarray(array)
     rows = max(1, math.ceil(len(array) / max(1, math.ceil(array.nbytes / CHUNK_BYTES))))

@@ -12,8 +12,8 @@ from typing import Any, Generic, TypeVar
 
 from coverblip_dist.errors import DamagedError, InputError, RunError
 from coverblip_dist.stores.base import SCRATCH, WRITABLE, Store, read_attributes
-from coverblip_dist.stores.digests import digest
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.files.digests import digest
+from coverblip_dist.stores.files.folder import Folder, Location
 from coverblip_dist.stores.recipes import changed_keys
 from coverblip_dist.stores.replacing import protect, require_ours, set_aside, take_back, tidy
 from coverblip_dist.version import __version__

@@ -11,9 +11,9 @@ import pytest
 import coverblip_dist
 from coverblip_dist import Cluster
 from coverblip_dist.errors import DamagedError
-from coverblip_dist.stores import visibility
-from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files import visibility
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 from tests.support.experiment import experiment, write_spec
 
 MISSES = 2  # one more than a second look would mend

@@ -10,7 +10,7 @@ from coverblip_dist.errors import InputError
 from coverblip_dist.jobs import deblurring
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.stores.base import read_attributes
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 from tests.support.coil_scans import positions, smooth_coils, spokes
 from tests.support.experiment import TISSUES, Experiment, write_spec
 from tests.support.fourier_sums import fourier_matrix

@@ -12,7 +12,7 @@ import zarr
 from coverblip_dist import Cluster, InputError, dictionary, export, info, match
 from coverblip_dist.pipelines.dictionary import sources as dictionary_sources
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 from tests.support.dictionaries import AXES, arrays, content, files, small_shards, spec, write_spec
 from tests.support.matching import FRAMES, bssfp, grid, leading_basis, noise, table
 

@@ -6,7 +6,7 @@ import pytest
 from coverblip_dist import Cluster, InputError, Result, dictionary, edit, export, info, match
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 from tests.support.dictionaries import (
     AXES,
     arrays,

@@ -11,9 +11,9 @@ from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.encode.encoding import Encoding
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.sizes import GIB
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 from tests.support.fourier_sums import difference
 from tests.support.raw_files import centred_fft
 

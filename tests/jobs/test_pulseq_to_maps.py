@@ -9,7 +9,7 @@ import pytest
 import coverblip_dist as product
 from coverblip_dist import InputError
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.digests import digest
+from coverblip_dist.stores.files.digests import digest
 from tests.support.pulseq_files import FLIP_DEG, SAMPLES, SIZE, SPOILER, Builder, hard, write_raw
 
 GRID = {"t1_ms": "400:50:1600", "t2_ms": "30:5:130"}

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from coverblip_dist.formats.arrays.named import open_array
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 from tests.support.s3 import KEY, SECRET, assert_a_batch_runs_in, only_server
 
 PORTS = [

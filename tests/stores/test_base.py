@@ -9,12 +9,12 @@ import zarr
 
 from coverblip_dist import InputError, RunError
 from coverblip_dist.errors import DamagedError
-from coverblip_dist.stores.digests import digest
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.digests import digest
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.kinds import open_store
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import writing
 from tests.support.stored import complex_noise
 

@@ -9,7 +9,7 @@ import pytest
 
 import coverblip_dist
 from coverblip_dist.jobs.import_scan import scan_identity
-from coverblip_dist.stores.digests import digest
+from coverblip_dist.stores.files.digests import digest
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.writer import writing
 

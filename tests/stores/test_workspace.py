@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 
 
 @pytest.mark.parametrize("place", ["disk", "s3"])

@@ -6,9 +6,9 @@ import shutil
 import pytest
 
 from coverblip_dist import InputError, RunError
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import Writer, writing
 from tests.support.processes import contents
 

@@ -8,8 +8,8 @@ import numpy as np
 from coverblip_dist.errors import InputError
 from coverblip_dist.inputs import Location
 from coverblip_dist.jobs.result import Result
-from coverblip_dist.stores.digests import digest
 from coverblip_dist.stores.exports import ExportPart
+from coverblip_dist.stores.files.digests import digest
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.urls import local_file
 

@@ -16,7 +16,7 @@ from coverblip_dist.jobs.exports.poses import write_poses
 from coverblip_dist.jobs.result import Result
 from coverblip_dist.stores.base import is_store
 from coverblip_dist.stores.exports import ExportPart, export_target, place_npz, place_part
-from coverblip_dist.stores.folder import Folder, Location
+from coverblip_dist.stores.files.folder import Folder, Location
 from coverblip_dist.stores.kinds import open_store
 from coverblip_dist.stores.replacing import lies_in
 from coverblip_dist.stores.result import ResultStore

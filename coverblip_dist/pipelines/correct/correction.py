@@ -15,9 +15,9 @@ from coverblip_dist.pipelines.correct.gathering import clock
 from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 
 log = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ from coverblip_dist.pipelines.prepare.coil_maps import estimate_coil_maps
 from coverblip_dist.pipelines.prepare.weights import compute_weights, mark_padding
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.runtime.steps import run_step
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore, spans
-from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import INCIDENTAL, writing
 
 

@@ -15,8 +15,8 @@ from coverblip_dist.corrections.still_coils import MOST_COILS, unmixings
 from coverblip_dist.pipelines.correct.gathering import Gathering
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.runtime.steps import run_step
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 
 # Every scan is checked, so the check makes do with less than an estimate of poses.
 CHECKED_COILS, MOTION_COILS = 2, 4

@@ -10,8 +10,8 @@ from coverblip_dist.corrections.centre import Centre, choose_slots
 from coverblip_dist.corrections.delays import delayed, velocities
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.runtime.steps import run_step
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore, spans
-from coverblip_dist.stores.workspace import Workspace
 
 MOST_VALUES = 2**22  # of all coils' central samples
 

@@ -14,7 +14,7 @@ from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.twins import Probes, find_twins
 from coverblip_dist.stores.dictionary import DictionaryStore, Shard
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.writer import Writer
 
 log = logging.getLogger(__name__)

@@ -28,7 +28,7 @@ from coverblip_dist.search.twins import Probes, find_twins
 from coverblip_dist.signals.compression import normalise
 from coverblip_dist.sizes import format_size
 from coverblip_dist.stores.dictionary import DictionaryStore, Shard, shard_bytes
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.workspace import Workspace
 
 GROWTH = 1.5  # how far insertions may take a shard beyond the size of a new one
 EDIT_COPIES = 1.6  # the memory to change a shard, over that to build it

@@ -13,8 +13,8 @@ from coverblip_dist.pipelines.dictionary.options import DictionaryOptions
 from coverblip_dist.pipelines.dictionary.sources import BLOCK_BYTES, Imported, Simulated, Source
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.base import is_store
-from coverblip_dist.stores.digests import digest, digest_file
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.digests import digest, digest_file
+from coverblip_dist.stores.files.folder import Folder
 
 if TYPE_CHECKING:
     from coverblip_dist.formats.sequences.pulseq.experiment import Reference

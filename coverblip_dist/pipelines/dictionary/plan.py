@@ -16,7 +16,7 @@ from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.twins import Probes
 from coverblip_dist.signals.compression import Compression, Loss, fit_to_energy, normalise
 from coverblip_dist.sizes import MIB, format_size
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 
 # One tree searches fastest, so a dictionary stays whole up to this size, if memory allows.
 WHOLE_BYTES = 768 * MIB

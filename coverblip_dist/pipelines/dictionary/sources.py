@@ -15,7 +15,7 @@ import numpy as np
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.signals.compression import Compression
 from coverblip_dist.signals.grid import Grid
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.workspace import Workspace
 
 if TYPE_CHECKING:
     from coverblip_dist.formats.dictionaries.fingerprints import Block, FingerprintFile

@@ -11,8 +11,8 @@ from coverblip_dist.encoding.cartesian import CartesianNormal, Pattern, Shots, f
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, split
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.sizes import MIB
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import spans
-from coverblip_dist.stores.workspace import Workspace
 
 RUN_BYTES = 8 * MIB  # of a field at once: enough for efficient matrix products, yet in the cache
 SUMMARY = "pattern/summary"

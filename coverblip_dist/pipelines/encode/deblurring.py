@@ -8,9 +8,9 @@ import numpy as np
 
 from coverblip_dist.encoding.terms.off_resonance import Precession, TimeSegments, fit_segments
 from coverblip_dist.geometry import Blocks
-from coverblip_dist.stores.digests import digest
+from coverblip_dist.stores.files.digests import digest
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 
 KINDS = ("forward", "normal")
 

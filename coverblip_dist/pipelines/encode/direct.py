@@ -21,8 +21,8 @@ from coverblip_dist.pipelines.encode.shared import (
 )
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.sizes import MIB
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import spans
-from coverblip_dist.stores.workspace import Workspace
 
 # Beyond these, larger batches and groups cost memory and save next to no time.
 MOST_KSPACE_BYTES = 256 * MIB

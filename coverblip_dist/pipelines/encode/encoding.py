@@ -20,8 +20,8 @@ from coverblip_dist.pipelines.encode.direct import BackProjection, DirectOperato
 from coverblip_dist.pipelines.encode.prediction import Comparison, Prediction
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, PooledNormal, split
 from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore, spans
-from coverblip_dist.stores.workspace import Workspace
 
 # Every task reads and writes a whole field, so more tasks than slots only cost time. Pools of
 # up to this many slots share one plan, and so sum in the same order.

@@ -17,8 +17,8 @@ from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.pipelines.encode.direct import BackProjection
 from coverblip_dist.pipelines.encode.shared import EncodingProblem
 from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 
 MOST_SLICES = 3
 

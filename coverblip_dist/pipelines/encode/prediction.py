@@ -10,8 +10,8 @@ import numpy as np
 from coverblip_dist.pipelines.encode.direct import MOST_KSPACE_BYTES, Transform
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, split_within
 from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import spans
-from coverblip_dist.stores.workspace import Workspace
 
 # The measured k-space, the predicted one, and one more of their size for whoever compares them.
 KSPACE_COPIES = 3

@@ -13,9 +13,9 @@ from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.runtime.memory import cached
 from coverblip_dist.runtime.pool import Pool
-from coverblip_dist.stores.digests import digest
+from coverblip_dist.stores.files.digests import digest
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ALL, ScanStore, spans
-from coverblip_dist.stores.workspace import Workspace
 
 Value = TypeVar("Value")
 

@@ -19,7 +19,7 @@ from coverblip_dist.encoding.toeplitz.slabs import Slabs
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, split
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.sizes import MIB
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.workspace import Workspace
 
 # A part's planes, the pieces that it was sent, and those that are coming back to it.
 ROUND_COPIES = 3

@@ -13,8 +13,8 @@ from coverblip_dist.kernels.complex_vectors import zeros
 from coverblip_dist.kernels.vectors import WIDTH
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, split, sum_pieces
 from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import spans
-from coverblip_dist.stores.workspace import Workspace
 
 
 class ToeplitzOperator:

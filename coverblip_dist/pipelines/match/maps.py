@@ -19,8 +19,8 @@ from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.search.projection import Projection
 from coverblip_dist.solver import mask as masking
 from coverblip_dist.stores.dictionary import DictionaryStore
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.result import DEVIATION_SUFFIX, FRACTION_PREFIX, ResultStore
-from coverblip_dist.stores.workspace import Workspace
 
 Ranges = Mapping[str, Sequence[float]]
 Place = tuple[int, int]  # slice and block

@@ -21,7 +21,7 @@ from coverblip_dist.search.shards import (
     restore,
 )
 from coverblip_dist.stores.dictionary import TOP, DictionaryStore, Shard, shard_bytes
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.workspace import Workspace
 
 RESIDENT_SHARE = 0.8  # of a process's memory; the rest is for voxels
 

@@ -24,8 +24,8 @@ from coverblip_dist.search.shards import Query
 from coverblip_dist.sizes import GIB
 from coverblip_dist.solver import mask as masking
 from coverblip_dist.stores.fields import fixed_values
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.result import ResultStore
-from coverblip_dist.stores.workspace import Workspace
 
 KEPT = ("atom", "signal", "pd", "parameters", "fit")
 # Noise in magnitude images has a positive mean, so it correlates well with any flat atom.

@@ -14,7 +14,7 @@ from coverblip_dist.signals.mixtures import RELAXATION_TIMES
 from coverblip_dist.signals.models import model_from_json
 from coverblip_dist.solver.fractions import MOST_TISSUES, distinctness, tissue_fractions
 from coverblip_dist.stores.dictionary import MOST_LEVELS, DictionaryStore
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.workspace import Workspace
 
 FIELDS = ("b0_hz", "b1")  # these belong to a place, not to a tissue
 # Below the first, single precision cannot tell a tissue from the others; below the second, an

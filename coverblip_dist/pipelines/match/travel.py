@@ -21,7 +21,7 @@ from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.search.projection import Projection
 from coverblip_dist.search.shards import Options, Query, as_projection, merge
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.workspace import Workspace
 
 Outcome = TypeVar("Outcome")
 Searching = Generator[Query, Projection, Outcome]

@@ -17,8 +17,8 @@ from coverblip_dist.encoding.terms.fourier import Fourier
 from coverblip_dist.errors import InputError
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.runtime.steps import run_step
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore, spans
-from coverblip_dist.stores.workspace import Workspace
 
 POOR_FIT = 0.1  # of the coil images' energy left unexplained
 MOST_SAMPLES = 1_500_000  # of the centre; more would add nothing to maps this smooth

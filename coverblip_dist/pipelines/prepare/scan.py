@@ -20,8 +20,8 @@ from coverblip_dist.pipelines.prepare.source import ScanReader, StackReader, is_
 from coverblip_dist.pipelines.prepare.weights import compute_weights, mark_padding
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.runtime.steps import run_step
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore, spans
-from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import Writer
 
 COVARIANCE_BLOCKS = 6  # blocks of frames, spread over the scan, that decide the virtual coils

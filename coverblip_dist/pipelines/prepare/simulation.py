@@ -25,8 +25,8 @@ from coverblip_dist.signals.mixtures import Phantom, distinct_rows
 from coverblip_dist.signals.models import Model
 from coverblip_dist.signals.span import Span
 from coverblip_dist.sizes import MIB
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import even_step, spans
-from coverblip_dist.stores.workspace import Workspace
 
 RUN_BYTES = 160 * MIB  # one coil's k-space in a task; each task repeats the FFTs
 PIECE_BYTES = 2 * MIB  # one coil's k-space in a file

@@ -12,8 +12,8 @@ from coverblip_dist.encoding.calibration.density import MARGIN, density_bytes, d
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.runtime.steps import run_step
 from coverblip_dist.sizes import MIB
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore, spans
-from coverblip_dist.stores.workspace import Workspace
 
 SLAB_SAMPLES = 1_500_000
 SLAB_BYTES = 336 * MIB

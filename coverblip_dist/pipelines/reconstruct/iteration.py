@@ -33,8 +33,8 @@ from coverblip_dist.solver.priors import Prior
 from coverblip_dist.solver.state import Iterate, Trial
 from coverblip_dist.solver.sums import Pair, Sums, descend, measure
 from coverblip_dist.stores.fields import fixed_values
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 
 # Where the coils are weaker than this share of what is typical, noise is amplified no further.
 WEAKEST_SENSITIVITY = 0.02

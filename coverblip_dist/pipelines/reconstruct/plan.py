@@ -20,9 +20,9 @@ from coverblip_dist.sizes import format_size
 from coverblip_dist.solver.priors import Prior, named_prior
 from coverblip_dist.solver.settings import SEARCH_OF_METHOD, Settings
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 
 # b, three iterates with their products, and one image in passing.
 HELD_FIELDS = 8

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from coverblip_dist.errors import DamagedError
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.result import ResultStore
-from coverblip_dist.stores.workspace import Workspace
 
 
 def progress_of(result: ResultStore) -> dict[str, Any]:

@@ -20,9 +20,9 @@ from coverblip_dist.solver.diagnosis.misfit import Residual
 from coverblip_dist.solver.loop import solve
 from coverblip_dist.solver.settings import Settings
 from coverblip_dist.solver.state import State
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.result import ResultStore
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 
 if TYPE_CHECKING:
     from coverblip_dist.runtime.workers import WorkerPool

@@ -13,7 +13,7 @@ from coverblip_dist.pipelines.correct.derived import Derivation
 from coverblip_dist.pipelines.correct.options import CorrectionOptions
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 from coverblip_dist.stores.scan import ScanStore
 from tests.support.flawed_scans import FlawedScan, atoms
 from tests.support.fourier_sums import difference

@@ -16,9 +16,9 @@ from coverblip_dist.runtime.connect import connect
 from coverblip_dist.runtime.pool import Pool, usable_bytes
 from coverblip_dist.sizes import GIB
 from coverblip_dist.stores import scan as scan_store
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore
-from coverblip_dist.stores.workspace import Workspace
 from coverblip_dist.stores.writer import writing
 from tests.support.fourier_sums import difference, noise, small_scan
 

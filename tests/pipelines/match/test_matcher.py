@@ -12,8 +12,8 @@ from coverblip_dist.runtime.memory import forget, reserved
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.search.shards import Query
 from coverblip_dist.stores.dictionary import DictionaryStore
-from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.workspace import Workspace
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
 from tests.support.dictionaries import AXES, arrays, distances, small_shards, spec
 from tests.support.matching import FRAMES, bssfp, grid, noise
 

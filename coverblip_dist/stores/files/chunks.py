@@ -11,8 +11,8 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from coverblip_dist.errors import DamagedError
-from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.visibility import is_visible, once_visible
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.visibility import is_visible, once_visible
 from coverblip_dist.urls import REMOTE_OPTIONS, remote_errors
 
 REMEDY = "restore it from a copy, or make the store again with --overwrite"

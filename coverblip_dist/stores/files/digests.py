@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from coverblip_dist.errors import InputError
-from coverblip_dist.stores.folder import Location
+from coverblip_dist.stores.files.folder import Location
 from coverblip_dist.urls import local_file
 
 

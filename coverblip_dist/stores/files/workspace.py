@@ -10,8 +10,8 @@ import google_crc32c
 import numpy as np
 
 from coverblip_dist.errors import DamagedError
-from coverblip_dist.stores.folder import Folder
-from coverblip_dist.stores.visibility import is_visible, once_visible
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.visibility import is_visible, once_visible
 
 HEADER_BYTES = 128  # or a multiple, for the long type of an array of records
 LONGEST_HEADER_BYTES = 1024

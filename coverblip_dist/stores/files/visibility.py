@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
-from coverblip_dist.stores.folder import Folder
+from coverblip_dist.stores.files.folder import Folder
 
 Value = TypeVar("Value")
 
