@@ -12,6 +12,7 @@ from benchmarks.harness import PROJECT, output
 NAMES = [
     "accuracy",
     "bart",
+    "peer",
     "corrections",
     "fractions",
     "paper",
