@@ -2,9 +2,9 @@
 
 Usage: python -P mri_nufft_peer.py SCAN.npz BASIS.npy IMAGES.npy THREADS ITERATIONS WEIGHT
 
-mri-nufft's own subspace operator transforms every frame's samples. Summing the frames that share
-an interleaf first gives the same normal equations many times faster, so the peer gets that too.
-It has no regulariser but Tikhonov's, so it gets BART's: locally low rank (Zhang, Pauly and
+mri-nufft's own subspace operator transforms every frame's samples. Summing the frames that share an
+interleaf first gives the same normal equations many times faster, so the peer gets that too. Its
+solvers only have Tikhonov's penalty, so it gets BART's: locally low rank (Zhang, Pauly and
 Levesque, MRM 2015), by FISTA (Beck and Teboulle, SIAM J Imaging Sci 2009). Prints the seconds that
 the iterations took.
 """
@@ -19,7 +19,7 @@ from mrinufft import get_operator
 
 BLOCK = 4
 NUFFT_SETTINGS = {"eps": 1e-2, "upsampfac": 1.25}
-STEP = 2700.0  # tuned on `spiral` in mri-nufft's scaling, so that no time goes into estimating it
+STEP = 3100.0  # tuned on `spiral` in mri-nufft's scaling, so that no time goes into estimating it
 Operator = Callable[[np.ndarray], np.ndarray]
 
 

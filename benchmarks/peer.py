@@ -25,7 +25,7 @@ from benchmarks.harness import (
 
 CASE, ROUNDS = "spiral", 5
 PEER_PACKAGES = ("mri-nufft==1.5.1", "finufft==2.6.0")
-ITERATIONS, WEIGHT = 6, 0.01  # more iterations do not lower the errors
+ITERATIONS, WEIGHT = 5, 0.007  # more iterations lower the errors by under 0.2 points
 HEADER = ["Case", "Program", "Total s", "Set-up s", "Iterations", "s each", "Peak MiB"]
 HEADER += ["T1 %", "T2 %", "Times faster"]
 
@@ -51,7 +51,7 @@ def peer_row(folder: Path, atoms: Path) -> list[object]:
         peer_python(), "-P", script, *files, THREADS, ITERATIONS, WEIGHT, environment=threads
     )
     looping = float(run.log.split()[-1])
-    coverblip("match", images, atoms, result, "--overwrite")
+    coverblip("match", images, atoms, result, "--refine", "--overwrite")  # as we refine
     errors = score(case(CASE) / "truth.npz", result)
     times = run.seconds, run.seconds - looping, ITERATIONS, looping / ITERATIONS
     peak_mib = run.total_peak_bytes >> 20
