@@ -13,6 +13,7 @@ NAMES = [
     "accuracy",
     "bart",
     "peer",
+    "constants",
     "corrections",
     "fractions",
     "paper",

@@ -183,12 +183,41 @@ def draw_maps() -> None:
     figure.savefig(output("tables") / "error-maps.png", dpi=110)
 
 
-def main() -> None:
+def realistic() -> None:
+    """Mixed voxels and flaws, given no correction: at the default stop, and long after it."""
+    flaws = ("clean", "fat", "b0", "delay", "motion")
+    runs = {
+        "Defaults": (),
+        "60 iterations": ("--tolerance", 0, "--max-iterations", 60),
+        "No prior": ("--prior", "none"),
+        "Template matching": ("--method", "tm"),
+    }
+    rows = []
+    for name in ("abdomen", *(f"scanner-{flaw}" for flaw in flaws), "radial-clean"):
+        atoms, cells = dictionary(name if name == "abdomen" else "spiral"), []
+        for flags in runs.values():
+            result = reconstructed(name, scan(name, estimated=True), atoms, *flags)
+            errors = score(case(name) / "truth.npz", result)
+            cells.append(f"{errors['t1_ms']:.2f} / {errors['t2_ms']:.2f}")
+            if not flags:
+                facts = coverblip_dist.info(result)
+        warned = "; ".join(" ".join(text.split()[:6]) for text in facts["warnings"])
+        rows.append([f"`{name}`", *cells, facts["iterations"], facts["misfit"], warned])
+        print(rows[-1], file=sys.stderr)
+    table("realistic", ["Case", *runs, "Iterations", "Misfit", "Warnings"], rows)
+
+
+def ideal() -> None:
     rows = [*paper_rows(), *spiral_rows(), *b1_rows()]
     table("accuracy", ["Run", "Rank", "Projections", "T1 %", "T2 %", "PD %"], rows)
     table("detail", ["Mean (range)", "Prior", "T1 %", "T2 %"], detail_rows())
     draw_maps()
 
 
+def main(parts: list[str]) -> None:
+    for part in parts or ["realistic", "ideal"]:
+        {"realistic": realistic, "ideal": ideal}[part]()
+
+
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -1,6 +1,6 @@
 """`import` and `reconstruct` beside `bart pics`, on the same input and threads.
 
-BART gets the true coil maps, our density weights and basis, and its best known weight. Its time
+BART gets the true coil maps where a case has them, else ours; our density weights and basis, and its best known weight. Its time
 leaves out all that, and the matching; ours includes estimating the coil maps and the weights.
 """
 
@@ -17,10 +17,11 @@ from benchmarks.harness import THREADS, case, coverblip, dictionary, output, sca
 
 RANK, ITERATIONS = 6, 30
 BEST_WEIGHT = {"spiral": 0.0015, "spiral-short": 0.015, "volume-64": 0.0005}
-# One run says little on a shared machine, so the programs take turns. BART's volume is too slow.
-ROUNDS = {"spiral": 5, "spiral-short": 5, "volume-64": 1}
+BEST_WEIGHT |= {"scanner-clean": 0.0015, "scanner-fat": 0.0015, "abdomen": 0.0005}
+# One run says little on a shared machine, so the programs take turns.
+ROUNDS = {"spiral": int(os.environ.get("COVERBLIP_ROUNDS", 5))}
 HEADER = ["Case", "Program", "Total s", "Set-up s", "Iterations", "s each", "Peak MiB"]
-HEADER += ["T1 %", "T2 %", "Times faster"]
+HEADER += ["T1 %", "T2 %", "Step size s", "Times faster", "Without the step size"]
 
 
 def find_bart() -> str:
@@ -29,8 +30,8 @@ def find_bart() -> str:
     return "bart"
 
 
-def run_pics(folder: Path, weight: float) -> tuple[float, float, int]:
-    """Seconds in all, seconds per iteration from the times of its log lines, and peak bytes."""
+def run_pics(folder: Path, weight: float) -> tuple[float, float, float, int]:
+    """Seconds in all, per iteration and for the step size, by its log's lines; peak bytes."""
     command = f"pics -d 4 -e -S -i {ITERATIONS} -R L:7:7:{weight} -t trajectory -p weights"
     start, marks = time.perf_counter(), []
     process = subprocess.Popen(
@@ -41,13 +42,18 @@ def run_pics(folder: Path, weight: float) -> tuple[float, float, int]:
         stderr=subprocess.STDOUT,
         text=True,
     )
+    before, estimating = start, 0.0
     for line in process.stdout:
+        if "Maximum eigenvalue" in line:
+            estimating = time.perf_counter() - before
+        before = time.perf_counter()
         if "FISTA" in line:  # it says so before the first iteration and after the last
             marks.append(time.perf_counter())
     _, status, usage = os.wait4(process.pid, 0)
     if status or len(marks) != 2:
         raise RuntimeError(f"bart pics failed in {folder}")
-    return time.perf_counter() - start, (marks[1] - marks[0]) / ITERATIONS, 1024 * usage.ru_maxrss
+    each = (marks[1] - marks[0]) / ITERATIONS
+    return time.perf_counter() - start, each, estimating, 1024 * usage.ru_maxrss
 
 
 def export_for_bart(name: str) -> tuple[Path, Path]:
@@ -61,12 +67,13 @@ def export_for_bart(name: str) -> tuple[Path, Path]:
 
 
 def bart_row(name: str, folder: Path, atoms: Path) -> list[object]:
-    seconds, each, peak_bytes = run_pics(folder, BEST_WEIGHT[name])
+    seconds, each, estimating, peak_bytes = run_pics(folder, BEST_WEIGHT[name])
     result = output("bart") / f"{name}-bart.zarr"
     coverblip("match", folder / "images.cfl", atoms, result, "--overwrite")
     errors = score(case(name) / "truth.npz", result)
     times = seconds, seconds - ITERATIONS * each, ITERATIONS, each
-    return [f"`{name}`", "BART", *times, peak_bytes >> 20, errors["t1_ms"], errors["t2_ms"]]
+    errors = errors["t1_ms"], errors["t2_ms"]
+    return [f"`{name}`", "BART", *times, peak_bytes >> 20, *errors, estimating]
 
 
 def our_row(name: str) -> list[object]:
@@ -89,16 +96,17 @@ def compare(name: str) -> None:
     """Tabulate the round with the median ratio, and the range over all rounds."""
     folder, atoms = export_for_bart(name)
     our_row(name)  # the first use of a kernel on a machine compiles it
-    rounds = [(bart_row(name, folder, atoms), our_row(name)) for _ in range(ROUNDS[name])]
+    rounds = [(bart_row(name, folder, atoms), our_row(name)) for _ in range(ROUNDS.get(name, 1))]
     ratios = [theirs[2] / ours[2] for theirs, ours in rounds]
     middle = ratios.index(median_high(ratios))
     spread = f" ({min(ratios):.1f} to {max(ratios):.1f})" if len(rounds) > 1 else ""
     theirs, ours = rounds[middle]
-    table(f"bart-{name}", HEADER, [[*theirs, ""], [*ours, f"{ratios[middle]:.1f}{spread}"]])
+    faster = f"{ratios[middle]:.1f}{spread}", (theirs[2] - theirs[-1]) / ours[2]
+    table(f"bart-{name}", HEADER, [[*theirs, "", ""], [*ours, "", *faster]])
 
 
 def main(names: list[str] | None = None) -> None:
-    for name in names or ["spiral", "volume-64"]:
+    for name in names or ["spiral", "scanner-clean", "scanner-fat", "abdomen", "volume-64"]:
         compare(name)
 
 

@@ -46,12 +46,15 @@ def dictionary(name: str, rank: int | str | None = None) -> Path:
     """The store of a case's dictionary, made on first use."""
     target = output("stores") / f"{name}-dictionary-{rank or 'default'}.zarr"
     flags = ["--rank", rank] if rank else []
+    if (case(name) / "basis.npy").exists():
+        flags = ["--basis", case(name) / "basis.npy"]
     coverblip("dictionary", case(name) / "dictionary.toml", target, *flags)
     return target
 
 
 def scan(name: str, estimated: bool = False) -> Path:
     """The store of a case's scan, with estimated or true coil maps, made on first use."""
+    estimated |= not (case(name) / "coil_maps.npy").exists()
     target = output("stores") / f"{name}-{'estimated' if estimated else 'given'}.zarr"
     flags = [] if estimated else ["--coil-maps", case(name) / "coil_maps.npy"]
     coverblip("import", case(name) / "scan.npz", target, *flags)

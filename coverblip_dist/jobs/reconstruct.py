@@ -215,7 +215,7 @@ class ReconstructionRequest:
 
         warnings = [*prepared.corrected.warnings, *fields.warnings]
         truncated_share = max(0.0, 1 - float(atoms.energy[:rank].sum()))
-        warnings += _warnings(solved, self.settings, truncated_share, bool(fields.deblurring))
+        warnings += _warnings(solved, self.settings, truncated_share, list(prepared.corrections))
         warnings += [*scan.attributes.get("warnings", ()), *maps.finish(result, pool), *doubts]
         warnings += atoms.attributes.get("sequence_warnings", ())
         for stage in solved[0].timings:
@@ -294,7 +294,7 @@ def _files(source: Any) -> list[Any]:
 
 
 def _warnings(
-    solved: list[Solved], settings: Settings, truncated_share: float, deblurred: bool
+    solved: list[Solved], settings: Settings, truncated_share: float, corrected: list[str]
 ) -> list[str]:
     """More iterations are advised only while they still lower the misfit."""
     if settings.method == "tm":
@@ -305,7 +305,7 @@ def _warnings(
         for index, part in enumerate(solved)
         if not falling[index] or len(part.state.objective) >= ENOUGH_ITERATIONS
     }
-    warnings = misfit_warnings(judged, len(solved), truncated_share, deblurred)
+    warnings = misfit_warnings(judged, len(solved), truncated_share, corrected)
     if any(falling):
         warnings.append(
             f"The maps were still changing after {settings.max_iterations} iteration(s). "

@@ -83,7 +83,7 @@ def _roughness(
     values: np.ndarray, first: int, stop: int, weight: float, knee: float, gradient: np.ndarray
 ) -> float:
     size_0, size_1, size_2, width = values.shape
-    total, unit = 0.0, np.float32(1 / knee)
+    total, unit = np.float64(0), np.float32(1 / knee)
     for i in range(stop):
         for j in range(size_1):
             for m in range(size_2):
@@ -98,7 +98,7 @@ def _roughness(
                     square += along_i * along_i + along_j * along_j + along_m * along_m
                 root = np.sqrt(np.sqrt(max(np.float64(square), 1.0)))
                 if i >= first:
-                    total += square if square < 1 else (4 * root**3 - 1) / 3
+                    total += np.float64(square) if square < 1 else (4 * root**3 - 1) / 3
                 pull = np.float32(weight / root)
                 for k in range(width):
                     value = values[i, j, m, k]
@@ -109,4 +109,4 @@ def _roughness(
                     gradient[after_i, j, m, k] += along_i
                     gradient[i, after_j, m, k] += along_j
                     gradient[i, j, after_m, k] += along_m
-    return weight * knee**2 * total
+    return float(weight * knee**2 * total)

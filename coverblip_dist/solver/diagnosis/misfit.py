@@ -3,7 +3,7 @@
 A misfit is a ratio of root mean squares over samples: 1 means that only noise is left.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,15 +21,17 @@ MOST_OUT_OF_PHASE = 0.0006
 # typical ones do.
 UNEVEN_FRAMES = 3.0
 
-OVER_TIME = (
-    "a schedule that is shifted against the frames, a missing or extra inversion or preparation",
-    "motion (--motion rigid)",
-)
-IN_EVERY_FRAME = (
-    "gradient delays (--delay-us) or another error of the trajectory",
-    "off-resonance (--b0-map)",
-)
-LAST_CAUSES = ("the coil maps", "--conjugate, --pd or too low a --rank")
+# By the name of the correction that removes it, if there is one.
+CAUSES = {
+    "schedule": "a schedule that is shifted against the frames, or a missing or extra inversion",
+    "motion": "motion (--motion rigid)",
+    "delay": "gradient delays (--delay-us)",
+    "off_resonance": "off-resonance (--b0-map)",
+    "coils": "errors of the coil maps or of the trajectory",
+    "settings": "--conjugate, --pd or too low a --rank",
+}
+IF_UNEVEN = ("schedule", "motion", "delay", "off_resonance", "coils", "settings")
+IF_EVEN = ("delay", "off_resonance", "motion", "coils", "schedule", "settings")
 
 
 def residual_table(
@@ -43,12 +45,14 @@ def residual_table(
     frames, coils, _ = measured.shape
     shells = np.minimum(radii * SHELLS, SHELLS - 1).astype(np.intp)
     places = (shells + SHELLS * np.arange(frames)[:, None]).ravel()
-    unit = np.float32(1 / (np.abs(measured[:, 0]).max() or 1))  # squares must fit single precision
-    predicted -= measured
-    predicted *= unit
-    left = np.vecdot(predicted, predicted, axis=1).real / np.float64(unit) ** 2
-    np.multiply(measured, unit, out=predicted)
-    whole = np.vecdot(predicted, predicted, axis=1).real / np.float64(unit) ** 2
+    unit = np.float32(1 / (np.abs(measured[:, :, ::8]).max() or 1))  # squares must fit float32
+
+    def power(values: np.ndarray) -> np.ndarray:
+        parts = np.multiply(values, unit, out=predicted).view(np.float32)
+        squares = np.einsum("fcs,fcs->fs", parts, parts)
+        return np.asarray((squares[:, ::2] + squares[:, 1::2]) / np.float64(unit) ** 2)
+
+    left, whole = power(np.subtract(predicted, measured, out=predicted)), power(measured)
     sums = [
         np.bincount(places, (sampled * v).ravel(), frames * SHELLS) for v in (left, whole, coils)
     ]
@@ -112,11 +116,15 @@ def misfit_attributes(slices: Sequence[Residual]) -> dict[str, Any]:
 
 
 def misfit_warnings(
-    slices: dict[int, Residual], slice_count: int, truncated_share: float, deblurred: bool
+    slices: dict[int, Residual],
+    slice_count: int,
+    truncated_share: float,
+    corrected: Collection[str],
 ) -> list[str]:
     """Warn of a poor fit. `slices` go by their number, since one would vanish among the others.
 
     `truncated_share` is the fingerprints' energy that the rank leaves out, which no fit explains.
+    `corrected` names the corrections that were applied.
     """
 
     def where(chosen: dict[int, Residual]) -> str:
@@ -133,17 +141,19 @@ def misfit_warnings(
     if poor:
         worst = max(poor.values(), key=lambda part: part.unexplained_share)
         uneven = _is_uneven(worst)
-        causes = (*OVER_TIME, *IN_EVERY_FRAME) if uneven else (*IN_EVERY_FRAME, *OVER_TIME[::-1])
+        order = IF_UNEVEN if uneven else IF_EVEN
+        causes = [CAUSES[name] for name in order if name not in corrected]
         warnings.append(
             f"The model fits the data poorly{where(poor)}, so the maps may be wrong: the misfit is "
             f"{worst.misfit:.1f} times the noise, and {100 * worst.unexplained_share:.2g} % of the "
             f"energy is not explained. It {'is greatest in some' if uneven else 'shows in all'} "
-            f"frames. {_in_order(*causes, *LAST_CAUSES)}"
+            f"frames. {_in_order(*causes)}"
         )
     if blurred := {n: part for n, part in slices.items() if part.out_of_phase > MOST_OUT_OF_PHASE}:
         share = max(part.out_of_phase for part in blurred.values())
-        cause = "an error of the B0 map" if deblurred else "blurring by off-resonance (--b0-map)"
-        causes = (cause, "fat")[:: -1 if deblurred else 1]
+        causes = ["blurring by off-resonance (--b0-map)", "fat"]
+        if "off_resonance" in corrected:
+            causes = ["fat", "an error of the B0 map, or a field that varies within voxels"]
         warnings.append(
             f"The dictionary fits some voxels poorly{where(blurred)}: {100 * share:.2g} % of the "
             "image's energy is out of phase with the rest of its voxel, which no mixture of "
