@@ -1,7 +1,8 @@
 """`import` and `reconstruct` beside `bart pics`, on the same input and threads.
 
-BART gets the true coil maps where a case has them, else ours; our density weights and basis, and its best known weight. Its time
-leaves out all that, and the matching; ours includes estimating the coil maps and the weights.
+BART gets the true coil maps where a case has them, else ours; our density weights and basis; and
+its best known weight. Its time leaves out all that, and the matching; ours includes estimating
+the coil maps and the weights.
 """
 
 import os
@@ -15,7 +16,7 @@ from statistics import median_high
 import coverblip_dist
 from benchmarks.harness import THREADS, case, coverblip, dictionary, output, scan, score, table
 
-RANK, ITERATIONS = 6, 30
+RANK, ITERATIONS = 6, int(os.environ.get("COVERBLIP_BART_ITERATIONS", 30))
 BEST_WEIGHT = {"spiral": 0.0015, "spiral-short": 0.015, "volume-64": 0.0005}
 BEST_WEIGHT |= {"scanner-clean": 0.0015, "scanner-fat": 0.0015, "abdomen": 0.0005}
 # One run says little on a shared machine, so the programs take turns.
@@ -69,7 +70,7 @@ def export_for_bart(name: str) -> tuple[Path, Path]:
 def bart_row(name: str, folder: Path, atoms: Path) -> list[object]:
     seconds, each, estimating, peak_bytes = run_pics(folder, BEST_WEIGHT[name])
     result = output("bart") / f"{name}-bart.zarr"
-    coverblip("match", folder / "images.cfl", atoms, result, "--overwrite")
+    coverblip("match", folder / "images.cfl", atoms, result, "--refine", "--overwrite")
     errors = score(case(name) / "truth.npz", result)
     times = seconds, seconds - ITERATIONS * each, ITERATIONS, each
     errors = errors["t1_ms"], errors["t2_ms"]

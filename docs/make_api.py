@@ -11,8 +11,8 @@ from coverblip_dist import inputs
 PAGE = Path(__file__).with_name("api.md")
 INTRODUCTION = """# Python API
 
-Made from the docstrings by `python docs/make_api.py`. These names are imported from `coverblip_dist`,
-and keep working in every later release. Its submodules are internal.
+Made from the docstrings by `python docs/make_api.py`. These names are imported from
+`coverblip_dist`, and keep working in every later release. Its submodules are internal.
 """
 
 

@@ -31,17 +31,15 @@ LOW_RANK_THRESHOLD = 1.85
 
 # A long step carries a lone wrong voxel this share of the way to its true signal.
 LONG_STEP_SHARE = 0.9
-# Long steps do not suit a scan whose first is more times over the paper's limit.
-MOST_OVERSHOOT = 4.0
 # The short steps after it must undo the stiffest errors, whose limit lies below the one measured.
 DAMPING_MARGIN = 0.5
 MOST_SHORT_STEPS = 5
 # Long steps end once one gains less than this many times what fitting noise would.
 LEAST_LONG_STEP_GAIN = 3.0
 
-# Up to the first rank an exact search costs little more than a loose one. Up to the second it
-# is worth making once; beyond, it can cost as much as brute force.
-EXACT_RANK, EXACT_END_RANK = 16, 64
+# Searches are loose, but for the one that makes the maps. That is exact up to this rank; beyond,
+# it could cost as much as brute force.
+EXACT_END_RANK = 64
 LOOSE_EPSILON, TIGHT_EPSILON = 0.8, 0.2
 # A voxel within this many sizes of the noise gets a search of this many steps at most.
 BACKGROUND_SIZE, BACKGROUND_EFFORT = 1.5, 32

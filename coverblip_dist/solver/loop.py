@@ -40,7 +40,7 @@ class _Loop:
     def match_templates(self) -> State:
         """The first iterate. The cone is closed under scaling: one projection serves any step."""
         scan, settings, only = self.scan, self.settings, self.settings.max_iterations == 1
-        epsilon = steps.epsilon(settings, scan.rank, only, first=True)
+        epsilon = steps.epsilon(settings, scan.rank, only)
         made = self.problem.attempt(Trial(None, None, 0.0, 1.0, epsilon, settings.refine and only))
         state, sums = State(projections=1, evaluations=made.evaluations), made.sums
         if sums.predicted <= 0 or sums.overlap <= 0:
@@ -104,8 +104,6 @@ class _Loop:
         trial = steps.next_trial(scan, self.settings, hard, long_step)._replace(passing=True)
         after, sums = self._attempt(state, trial)
         step = min(state.step, constants.DAMPING_MARGIN * min(sums.step_limit, long_step))
-        if len(state.objective) == 1 and long_step > constants.MOST_OVERSHOOT * sums.step_limit:
-            return replace(self._reject(state, after), step=step, long_steps=False)
         short_step = step
         for _ in range(constants.MOST_SHORT_STEPS):
             trial = steps.next_trial(scan, self.settings, hard, short_step)
@@ -156,6 +154,5 @@ class _Loop:
 
     def _settle(self, state: State) -> State:
         """The end, unless a loose search would make the maps: then a close one follows."""
-        loose = self.settings.epsilon is None and self.scan.rank > constants.EXACT_RANK
-        ends = state.settled or state.penalties.relaxed or not loose
+        ends = state.settled or state.penalties.relaxed or self.settings.epsilon is not None
         return replace(state, settled=True, converged=ends)

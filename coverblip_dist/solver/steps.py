@@ -57,13 +57,13 @@ def momentum(settings: Settings, since_restart: int) -> float:
     return 0.0 if settings.paper_settings else since_restart / (since_restart + 3)
 
 
-def epsilon(settings: Settings, rank: int, final: bool, first: bool = False) -> float:
+def epsilon(settings: Settings, rank: int, final: bool) -> float:
     """The search's tolerance."""
     if settings.epsilon is not None:
         return settings.epsilon
     if final:
         return 0.0 if rank <= constants.EXACT_END_RANK else constants.TIGHT_EPSILON
-    return constants.LOOSE_EPSILON if first or rank > constants.EXACT_RANK else 0.0
+    return constants.LOOSE_EPSILON
 
 
 def penalties_for(scan: Measurements, settings: Settings, response: float) -> Penalties:

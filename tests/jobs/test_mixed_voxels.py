@@ -87,8 +87,9 @@ def test_a_flaw_is_told_with_its_cause_first(run, scanner, flaw, cause):
     assert any(cause in text for text in poor_fits(run(scanner(**flaw)[0])))
 
 
-def test_a_shifted_schedule_is_told(run, clean):
-    arrays = dict(clean[0])
+@pytest.mark.parametrize("noise_scale", [1, 30])
+def test_a_shifted_schedule_is_told(run, clean, noise_scale):
+    arrays = {**clean[0], "noise": noise_scale * clean[0]["noise"]}
     for name in ("kspace", "trajectory"):
         arrays[name] = np.concatenate([arrays[name][3:], arrays[name][-3:]])
     assert "(1) a schedule that is shifted" in poor_fits(run(arrays))[0]

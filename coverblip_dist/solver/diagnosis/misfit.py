@@ -84,7 +84,10 @@ class Residual(NamedTuple):
 
     @classmethod
     def of(cls, table: np.ndarray, noise_variance: float | None, out_of_phase: float) -> Self:
-        noise_variance = noise_variance or _quiet_variance(table)
+        quiet_variance = _quiet_variance(table)
+        # No fit leaves so much less than the noise: that noise scan is on another scale.
+        if not noise_variance or noise_variance > 4 * quiet_variance > 0:
+            noise_variance = quiet_variance
         return cls(table.sum(axis=1), table.sum(axis=0), noise_variance, out_of_phase)
 
     @property
