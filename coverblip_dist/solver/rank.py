@@ -54,7 +54,8 @@ class Survey(NamedTuple):
         table = np.array(parts)
         # Frames of zeros are padding, and say nothing of the noise.
         quiet_variance = min(filter(None, table[:, 3].tolist()), default=0)
-        return cls(*table[:, :3].mean(axis=0).tolist(), quiet_variance)
+        energy, weight_sum, square_sum = table[:, :3].mean(axis=0).tolist()
+        return cls(energy, weight_sum, square_sum, quiet_variance)
 
 
 def suitable_rank(energy: np.ndarray, survey: Survey, frames: int, voxels: int) -> int:

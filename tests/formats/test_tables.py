@@ -103,5 +103,5 @@ def test_whatever_numpy_writes(tmp_path, style, delimiter):
 def test_a_huge_file_is_refused(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(MAX_TEXT_BYTES + 1)
-    with pytest.raises(InputError, match="limit for a text file"):
+    with pytest.raises(InputError, match="limit for such a text file"):
         read_table(tmp_path / "huge.csv")

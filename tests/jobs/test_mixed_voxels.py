@@ -72,7 +72,7 @@ def test_a_clean_scan_leaves_noise_with_or_without_a_noise_scan(run, clean):
         result = run(arrays)
         assert not poor_fits(result)
         assert len(result.info["misfit_by_frame"]) == FRAMES
-        assert np.median(result.info["misfit_by_radius"]["misfit"]) == pytest.approx(1, abs=0.15)
+        assert min(result.info["misfit_by_radius"]["misfit"]) == pytest.approx(1, abs=0.15)
         assert 1 < result.info["misfit"] < 1.6
 
 
