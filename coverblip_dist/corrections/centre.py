@@ -56,20 +56,13 @@ class Centre(NamedTuple):
         visits = np.bincount(np.unique(cells * len(self.points) + frames) // len(self.points))
         return float(np.median(visits[visits > 0])) if len(visits) else 0.0
 
-    def virtual_coils(self, most: int) -> np.ndarray:
-        """(virtual coil, coil): the orthonormal mixtures with the most signal."""
-        values = self._scaled()
-        covariance = values * self.band_pass.ravel() @ values.conj().T
-        return np.asarray(np.linalg.eigh(covariance)[1][:, : -most - 1 : -1].conj().T)
-
     def compressed(self, coils: int) -> Self:
         """With the strongest virtual coils alone, and values of about 1 at most."""
-        values = self.virtual_coils(coils) @ self._scaled()
-        return self._replace(values=values.reshape(-1, *self.weights.shape))
-
-    def _scaled(self) -> np.ndarray:
         peak = np.abs(self.values).max(where=self.weights > 0, initial=np.finfo(np.float32).tiny)
-        return np.asarray(self.values.reshape(len(self.values), -1) / peak)
+        values = self.values.reshape(len(self.values), -1) / peak
+        weighted = values * self.band_pass.ravel()
+        mixing = np.linalg.eigh(weighted @ values.conj().T)[1][:, : -coils - 1 : -1].conj().T
+        return self._replace(values=(mixing @ values).reshape(-1, *self.weights.shape))
 
     @property
     def band_pass(self) -> np.ndarray:

@@ -98,14 +98,14 @@ def correct(
         warnings += _motion_warnings(inspection, checks, delays, given is None, pool)
 
     still = {n: check.spikes for n, check in enumerate(checks) if n not in moved}
-    poses = {n: movement.poses for n, movement in moved.items()}
-    derivations = [Derivation(scan, delays, Poses.still(len(scan.matrix)), still)] if still else []
-    for n, unmixings in inspection.unmixings(pool, checks, delays, poses).items():
-        derivations.append(Derivation(scan, delays, poses[n], {n: checks[n].spikes}, unmixings))
+    groups = [(Poses.still(len(scan.matrix)), still)] if still else []
+    groups += [(movement.poses, {n: checks[n].spikes}) for n, movement in moved.items()]
     scans = {}
-    for derivation in derivations:
-        derived = derivation.scan(folder.child(f"scan-{min(derivation.spikes)}"), pool)
-        scans.update(dict.fromkeys(derivation.spikes, derived))
+    for poses, spikes in groups:
+        derived = Derivation(scan, delays, poses, spikes).scan(
+            folder.child(f"scan-{min(spikes)}"), pool
+        )
+        scans.update(dict.fromkeys(spikes, derived))
 
     accounts = {
         "delay": _delay_account(scan, delays, given is None) if any(delays) else None,

@@ -1,6 +1,6 @@
 """A scan without its flaws, as a store of its own that the ordinary operator can read.
 
-Delays and poses change the trajectory and the samples, and spikes the weights.
+Delays and poses change the trajectory and the samples' phase, and spikes the weights.
 """
 
 from dataclasses import dataclass
@@ -29,14 +29,12 @@ class Derivation:
 
     delays: (axis,) in the unit of `clock`. spikes: for each of the slices, rows of
     (frame, sample). Slices share their weights, so each goes without the others' spikes too.
-    unmixings: (pose, coil, coil), for a slice that moved.
     """
 
     source: ScanStore
     delays: list[float]
     poses: Poses
     spikes: dict[int, list[list[int]]]
-    unmixings: np.ndarray | None = None
 
     @property
     def moves_points(self) -> bool:
@@ -90,7 +88,7 @@ class Derivation:
             compute_weights(scan, workspace, pool)
 
         runs = list(product(slices, spans(scan.frames, scan.frame_chunk)))
-        run_bytes = shots_bytes + scan.frame_chunk * scan.samples * (32 * scan.coils + 64)
+        run_bytes = shots_bytes + scan.frame_chunk * scan.samples * (32 * scan.coil_chunk + 64)
         step("Correcting k-space", partial(self._write_kspace, scan), runs, run_bytes)
         if source.attributes.get("coil_maps") == "estimated":
             estimate_coil_maps(scan, workspace, pool, slices)
@@ -131,10 +129,9 @@ class Derivation:
         for frame, sample in self.spikes[index]:
             if run.start <= frame < run.stop:
                 factors[frame - run.start, sample] = 0
-        values = self.source.kspace(index, run) * factors[:, None]
-        if self.unmixings is not None:
-            values = self.unmixings[self.poses.of_frames(frames)] @ values
-        scan.write_kspace(index, run, values)
+        for coils in spans(scan.coils, scan.coil_chunk):
+            values = self.source.kspace(index, run, coils) * factors[:, None]
+            scan.write_kspace(index, run, values, coils)
 
     def _copy_maps(self, scan: ScanStore, task: tuple[int, slice]) -> None:
         index, coils = task

@@ -11,7 +11,6 @@ from coverblip_dist.corrections.centre import Centre, CentreModel, model_bytes, 
 from coverblip_dist.corrections.delays import are_spokes, estimate_delays
 from coverblip_dist.corrections.motion import Motion
 from coverblip_dist.corrections.poses import Poses
-from coverblip_dist.corrections.still_coils import MOST_COILS, unmixings
 from coverblip_dist.pipelines.correct.gathering import Gathering
 from coverblip_dist.runtime.pool import Pool
 from coverblip_dist.runtime.steps import run_step
@@ -104,31 +103,6 @@ class Inspection:
             index: parts and Movement(Poses.from_json(parts[0]), *parts[1:])
             for index, parts in zip(checks, found, strict=True)
         }
-
-    def unmixings(
-        self, pool: Pool, checks: list[Check], delays: list[float], poses: dict[int, Poses]
-    ) -> dict[int, np.ndarray]:
-        """For these slices, the (pose, coil, coil) matrices that make up for the still coils."""
-        if not poses:
-            return {}
-        scan, workspace, radius = self.scan, self.workspace.child("coils"), self.check_radius
-        slots = slots_needed(len(scan.matrix), radius, self.basis.shape[1], scan.frames)
-        gathering = Gathering(scan, workspace, radius, slots, delays)
-        task_bytes = gathering.prepare(pool) + self._model_bytes(radius, 3 * MOST_COILS)
-        items = [(index, checks[index], own) for index, own in poses.items()]
-        run_step(pool, workspace, "Coils", partial(self._unmix, gathering), items, task_bytes)
-        return {index: workspace.get(f"unmixings/{index}") for index in poses}
-
-    def _unmix(self, gathering: Gathering, item: tuple[int, Check, Poses]) -> None:
-        (index, check, poses), scan = item, self.scan
-        centre = self._motion.undo(_without(*gathering.read(index), check.spikes), poses)
-        lengths = field_of_view(scan)
-        moves = (
-            poses.displacements(lengths) / lengths.max(),
-            poses.of_frames(np.arange(scan.frames)),
-        )
-        found = unmixings(scan.matrix, self.basis, centre, *moves)
-        gathering.workspace.put(f"unmixings/{index}", found)
 
     def _model_bytes(self, radius: float, coils: int) -> int:
         (frames, rank), matrix = self.basis.shape, self.scan.matrix

@@ -146,6 +146,8 @@ def misfit_warnings(
         uneven = _is_uneven(worst)
         order = IF_UNEVEN if uneven else IF_EVEN
         causes = [CAUSES[name] for name in order if name not in corrected]
+        if "motion" in corrected:
+            causes.insert(0, "the coils, which do not move with the object as their maps do")
         warnings.append(
             f"The model fits the data poorly{where(poor)}, so the maps may be wrong: the misfit is "
             f"{worst.misfit:.1f} times the noise, and {100 * worst.unexplained_share:.2g} % of the "
