@@ -1,4 +1,4 @@
-"""A real S3 server on loopback: SeaweedFS, as from conda-forge, with `weed` on the path.
+"""A real S3 server on loopback: SeaweedFS, with `weed` on the path.
 
 It is not part of the suite. Run it by name: ./run tests tests/stores/real_s3.py
 """
