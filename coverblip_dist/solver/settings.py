@@ -54,7 +54,7 @@ class SolverOptions:
     epsilon: float | None = option(
         None,
         "E",
-        "Accept an atom up to 1 + E times as far as the nearest.  [default: by rank]",
+        "Accept an atom up to 1 + E times as far as the nearest.  [default: 0.8, then exact]",
         float,
     )
     max_iterations: int | None = option(None, "N", f"[default: {MOST_ITERATIONS}]", int)

@@ -121,7 +121,7 @@ def _is_dictionary(file: Path) -> bool:
     from coverblip_dist.formats.dictionaries.fingerprints import NAMES
 
     if file_kind(file) not in ("npz", "mat", "mat73", "hdf5"):
-        return file.suffix.lower() == ".toml"
+        return file.suffix.lower() in (".toml", ".seq")
     with open_arrays(file) as arrays:
         return find(arrays, NAMES) is not None
 

@@ -78,8 +78,9 @@ def correct(
     With `skip`, only the options are checked.
     """
     given = given_delays(scan, options)
+    by_import = {"ghosts": scan.attributes["ghosts"]} if scan.attributes.get("ghosts") else {}
     if skip:
-        return Corrected([scan] * scan.slices, {}, [], [])
+        return Corrected([scan] * scan.slices, by_import, [], [])
     inspection = Inspection(scan, _subspace(atoms), Workspace(folder))
     checks = inspection.check(pool, given, any_readout=options.delay_us == "auto")
     delays = given or next((c.delays for c in checks if c.delays), [0.0] * len(scan.matrix))
@@ -112,9 +113,7 @@ def correct(
         "motion": _motion_account(scan, moved) if options.motion and not warnings else None,
         "spikes": _spike_account(scan, checks) if any(c.spikes for c in checks) else None,
     }
-    applied = {name: account[0] for name, account in accounts.items() if account}
-    if ghosts := scan.attributes.get("ghosts"):
-        applied["ghosts"] = ghosts
+    applied = {name: account[0] for name, account in accounts.items() if account} | by_import
     notes = [account[1] for account in accounts.values() if account]
     if options.delay_us == "auto" and not any(delays):
         notes.append("No gradient delays were found. Only spokes are sure to show them.")

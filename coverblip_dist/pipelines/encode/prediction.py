@@ -15,6 +15,8 @@ from coverblip_dist.stores.scan import spans
 
 # The measured k-space, the predicted one, and one more of their size for whoever compares them.
 KSPACE_COPIES = 3
+# Of frames with this many samples, a fifth says as much about the misfit.
+LONG_FRAME, SOME_SAMPLES = 4096, slice(2, None, 5)
 
 
 class Comparison(NamedTuple):
@@ -76,6 +78,10 @@ class Prediction:
         problem, scan, (run, coils) = self._problem, self._problem.scan, part
         frames = problem.frames(run, problem.basis)
         measured = scan.kspace(slice_index, run, coils)
+        if scan.samples >= LONG_FRAME and not (scan.cartesian or problem.deblurring):
+            points, weights = (np.ascontiguousarray(part[:, SOME_SAMPLES]) for part in frames[:2])
+            frames = frames._replace(points=points, weights=weights)
+            measured = np.ascontiguousarray(measured[:, :, SOME_SAMPLES])
         predicted = np.zeros_like(measured)
         for group in self._components:
             own = frames._replace(basis=frames.basis[:, group])

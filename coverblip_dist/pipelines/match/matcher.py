@@ -168,15 +168,20 @@ class Matcher:
             fixed=query.fixed,
             effort=query.effort,
         )
-        return project(
-            atoms,
-            query.voxels,
-            found.atom,
-            real_pd=self.real_pd,
-            refine=query.refine,
-            fixed=query.fixed,
-            covariance=query.covariance,
-        )._replace(evaluations=int(found.evaluations))
+
+        def projected(rows: np.ndarray | slice, refine: bool) -> Projection:
+            fixed = query.fixed and {column: part[rows] for column, part in query.fixed.items()}
+            given = {"real_pd": self.real_pd, "fixed": fixed, "covariance": query.covariance}
+            return project(atoms, query.voxels[rows], found.atom[rows], refine=refine, **given)
+
+        # Until the maps are made, a voxel that is not worth a whole search is not refined either.
+        if query.effort is None or not query.refine or query.covariance is not None:
+            whole = projected(slice(None), query.refine)
+        else:
+            whole, rows = projected(slice(None), False), np.flatnonzero(query.effort == 0)
+            for values, refined in zip(whole[:5], projected(rows, True), strict=False):
+                values[rows] = refined
+        return whole._replace(evaluations=int(found.evaluations))
 
     def _among_shards(self, query: Query, home: bool) -> Projection:
         voxels, options, (wanted, matches, evaluations) = self.route(query, home)

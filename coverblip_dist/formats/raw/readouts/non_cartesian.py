@@ -29,7 +29,7 @@ Reader = Callable[[np.ndarray], np.ndarray]
 """From indices of readouts to their kept (sample, column) points, one after another."""
 
 
-class Curves:
+class NonCartesianReadouts:
     """The points of the readouts in `table`. A flat trajectory with partitions is a stack."""
 
     def __init__(

@@ -18,7 +18,7 @@ from coverblip_dist.formats.raw.readouts.epi import UNCORRECTED, EpiReadouts
 from coverblip_dist.formats.raw.readouts.frame_counters import FrameCounting
 from coverblip_dist.formats.raw.readouts.listing import LINE, PARTITION, Protocol, Readouts, varies
 from coverblip_dist.formats.raw.readouts.non_cartesian import (
-    Curves,
+    NonCartesianReadouts,
     Reader,
     side_points,
     stored_points,
@@ -82,15 +82,15 @@ class ReadoutScan(RawScan):
         first = table[order[0]]
         self._frame = counting.frame[order[0]]
 
-        self._path: Lines | Curves
+        self._path: Lines | NonCartesianReadouts
         if is_cartesian:
             self._path = Lines(first, protocol, options.matrix, self.source)
         elif options.trajectory is None:
             read = stored_points(readouts, first)
-            self._path = Curves(first, read, protocol, options, False, self.source)
+            self._path = NonCartesianReadouts(first, read, protocol, options, False, self.source)
         else:
             arms = first["arm"]
-            self._path = Curves(
+            self._path = NonCartesianReadouts(
                 first, lambda n: arm_points(arms[n]), protocol, options, prescribed, array.source
             )
         self.matrix = self._path.matrix
