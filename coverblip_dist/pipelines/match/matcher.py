@@ -171,8 +171,15 @@ class Matcher:
 
         def projected(rows: np.ndarray | slice, refine: bool) -> Projection:
             fixed = query.fixed and {column: part[rows] for column, part in query.fixed.items()}
-            given = {"real_pd": self.real_pd, "fixed": fixed, "covariance": query.covariance}
-            return project(atoms, query.voxels[rows], found.atom[rows], refine=refine, **given)
+            return project(
+                atoms,
+                query.voxels[rows],
+                found.atom[rows],
+                real_pd=self.real_pd,
+                refine=refine,
+                fixed=fixed,
+                covariance=query.covariance,
+            )
 
         # Until the maps are made, a voxel that is not worth a whole search is not refined either.
         if query.effort is None or not query.refine or query.covariance is not None:
