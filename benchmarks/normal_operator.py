@@ -100,7 +100,7 @@ def ours(scan: ScanStore, basis: np.ndarray, threads: int, repeats: int) -> tupl
         set_up_s = time.perf_counter() - start
 
         def apply() -> list[np.ndarray]:
-            encoding.apply(pool, 0, workspace, "b", "product")
+            pool.run_stages(encoding.stages(0, workspace, "b", "product"))
             return [encoding.gather(workspace, "product", block) for block in range(len(blocks))]
 
         apply_s, found = harness.best_seconds(apply, repeats), np.concatenate(apply())

@@ -1,144 +1,233 @@
-"""Arrays that stay in a Dask worker's memory, and how other workers reach them.
+"""The Dask actor that keeps one worker's arrays for a team, and runs that worker's tasks.
 
-Like Dask's own peer-to-peer shuffle, this adds a handler to each worker and calls it over Dask's
-connections between workers, with their TLS. A future for each piece would do too, but an exchange
-among P workers has P² pieces, and the scheduler spends about a millisecond on each task.
+Dask carries calls between actors straight from worker to worker. A future for each piece would do
+too, but an exchange among P workers has P² pieces, which would all pass through the scheduler.
 """
 
 import asyncio
-from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+import logging
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from distributed import Worker, get_worker
-from distributed.protocol import to_serialize
+from distributed import Actor, get_worker
 
 from coverblip_dist.runtime.pool import WorkersChanged
-from coverblip_dist.stores.files.folder import Folder
-from coverblip_dist.stores.files.workspace import Index, Workspace
+from coverblip_dist.stores.files.workspace import Index
 
-HANDLER = "coverblip_exchange"
+log = logging.getLogger(__name__)
+
 CHECK_INTERVAL_S = 0.2
+own_holding: ContextVar["Holding"] = ContextVar("own_holding")
+"""Within a team's task, that of the worker which runs it."""
 
 
-class Request(NamedTuple):
-    """Arrays to keep, and parts of arrays to send back, all named by the URLs of their files."""
+class Wanted(NamedTuple):
+    """`[part]` of the array at `url`. One that is `awaited` may still be in the making."""
 
-    put: dict[str, np.ndarray]
-    get: list[tuple[str, Index]]
-    durable: bool = False
+    url: str
+    part: Index
+    awaited: bool
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """Dask pickles this whole, and sends the arrays in it without a copy."""
+
+    content: Any
+
+
+class _Peer(Actor):
+    """A handle without a client. With one, a call that cannot be delivered would wait for ever."""
+
+    def _try_bind_worker_client(self) -> None:
+        pass
 
 
 class Holding:
-    """What one worker keeps for one team. Durable arrays are written by a thread of its own."""
+    """That of the worker at `place` among `members`, the addresses and actors' keys of a team.
 
-    def __init__(self) -> None:
+    Arrays are named by the URLs of their files. The driver gives the team its work in *turns*.
+    Other workers call `keep` and `hand_over`, which run on the event loop. Once the driver lets go
+    of the actor, all that waits here raises `WorkersChanged`.
+    """
+
+    def __init__(self, members: Sequence[tuple[str, Any]], place: int) -> None:
+        worker = get_worker()
         self.arrays: dict[str, np.ndarray] = {}
-        self.sent_bytes = self.messages = 0
-        self.closed = False
+        self.place, self.sent_bytes, self.messages = place, 0, 0
+        self._worker, self._key = worker, members[place][1]
+        self._loop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
+        self._peers = [_Peer(Holding, address, key, worker) for address, key in members]
+        # One call at a time to each peer, or Dask would open a connection for each call.
+        self._calling: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._threads = ThreadPoolExecutor(worker.state.nthreads)
         self._writer = ThreadPoolExecutor(1)
-        self._writes: dict[str, Future[None]] = {}
+        self._lock, self._turn, self._is_open = threading.Lock(), 0, True
+        self._arrivals: dict[str | int, Future[None]] = {}
+        self._unsettled: set[Future[Any]] = set()
+        worker.loop.add_callback(self._expire)
 
-    def serve(self, request: Request) -> list[np.ndarray | None]:
-        """None stands for an array that is not held."""
-        self.arrays.update(request.put)
-        for url, array in request.put.items() if request.durable else ():
-            folder, name = url.rsplit("/", 1)
-            self._writes[url] = self._writer.submit(Workspace(Folder(folder)).put, name, array)
-        found = [(self.arrays.get(url), index) for url, index in request.get]
-        return [array if array is None or index is None else array[index] for array, index in found]
+    def begin_turn(self, turn: int, dropped: Sequence[str]) -> None:
+        """Forget what lies under the URLs `dropped`. The peers' calls have waited for this."""
+        folders = tuple(f"{url}/" for url in dropped)
+        with self._lock:
+            self.arrays = {u: a for u, a in self.arrays.items() if not f"{u}/".startswith(folders)}
+            self._turn = turn
+            self._announce([turn])
 
-    async def settle(self, url: str, drop: bool) -> BaseException | None:
-        """Wait until what lies under `url` is written, and perhaps forget it. Returns any error."""
+    def run(self, function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
+        """`function` of each item, on at most this many threads."""
+        outcomes: list[Any] = [None] * len(items)
+        waiting = iter(range(len(items)))
 
-        def under(names: dict[str, Any]) -> list[str]:
-            return [name for name in list(names) if f"{name}/".startswith(f"{url}/")]
+        def work() -> None:
+            token = own_holding.set(self)
+            try:
+                for index in waiting:
+                    self._require_open()
+                    outcomes[index] = function(items[index])
+            finally:
+                own_holding.reset(token)
 
-        writes = [asyncio.wrap_future(self._writes.pop(name)) for name in under(self._writes)]
-        errors = await asyncio.gather(*writes, return_exceptions=True)
-        for name in under(self.arrays) if drop else ():
-            del self.arrays[name]
-        return next(filter(None, errors), None)
+        for running in [self._threads.submit(work) for _ in range(min(threads, len(items)))]:
+            running.result()
+        return outcomes
 
-    def close(self) -> None:
-        self.closed = True
-        self.arrays.clear()
-        self._writer.shutdown(wait=False, cancel_futures=True)
+    def end_turn(self) -> None:
+        """Wait until all that was sent has arrived, and all that is durable has been written."""
+        with self._lock:
+            unsettled = list(self._unsettled)
+        for future in unsettled:
+            _outcome(future)
+        with self._lock:
+            self._require_open()
+            self._unsettled.clear()
 
+    def write_meanwhile(self, write: Callable[[], None]) -> None:
+        with self._lock:
+            self._require_open()
+            self._unsettled.add(self._writer.submit(write))
 
-_holdings: dict[tuple[str, str], Holding] = {}
+    def put(self, arrays: Mapping[int, dict[str, np.ndarray]]) -> None:
+        """Give arrays to the workers at these places, without waiting for them to arrive."""
+        for place in self._others(arrays):
+            whole = {url: np.asarray(array, order="C") for url, array in arrays[place].items()}
+            self._call(place, "keep", whole, sum(array.nbytes for array in whole.values()))
+        self._hold(arrays.get(self.place, {}))
 
+    def get(self, wanted: Mapping[int, list[Wanted]]) -> dict[str, np.ndarray]:
+        """From the workers at these places, by URL. What they do not hold is left out."""
+        replies = [self._call(place, "hand_over", wanted[place]) for place in self._others(wanted)]
+        for one in wanted.get(self.place, ()):
+            if one.awaited:
+                _outcome(self._arrival(one.url))
+        found = self._parts(wanted.get(self.place, ()))
+        for reply in replies:
+            found |= _usable(_outcome(reply).content)
+            with self._lock:
+                self._unsettled.discard(reply)
+        return found
 
-def begin_holding(team: str, key: Any, identity: str) -> None:
-    """The task `key`. This worker holds arrays for as long as the driver keeps its future."""
-    worker = get_worker()
-    if worker.id != identity:
-        raise WorkersChanged
-    holding = _holdings[team, worker.address] = Holding()
+    def take(self, url: str) -> np.ndarray:
+        """Wait for an array to arrive here, and forget it."""
+        _outcome(self._arrival(url))
+        with self._lock:
+            self._require_open()
+            return self.arrays.pop(url)
 
-    async def handle(team: str, request: Any) -> dict[str, Any]:
-        if (asked := _holdings.get((team, worker.address))) is None:
-            return {}
-        arrays = asked.serve(request._replace(put={k: _usable(v) for k, v in request.put.items()}))
-        asked.sent_bytes += sum(array.nbytes for array in arrays if array is not None)
-        return {"arrays": [to_serialize(array) for array in arrays]}
+    async def keep(self, turn: int, parcel: Parcel) -> None:
+        await asyncio.wrap_future(self._arrival(turn))
+        self._hold(_usable(parcel.content))
 
-    async def expire() -> None:
-        while key in worker.state.tasks and worker.status.name != "closed":
-            await asyncio.sleep(CHECK_INTERVAL_S)
-        holding.close()
-        del _holdings[team, worker.address]
+    async def hand_over(self, turn: int, parcel: Parcel) -> Parcel:
+        for name in (turn, *(one.url for one in parcel.content if one.awaited)):
+            await asyncio.wrap_future(self._arrival(name))
+        parts = {url: np.asarray(a, order="C") for url, a in self._parts(parcel.content).items()}
+        with self._lock:
+            self.sent_bytes += sum(part.nbytes for part in parts.values())
+        return Parcel(parts)
 
-    worker.handlers[HANDLER] = handle
-    worker.loop.add_callback(expire)
+    def _hold(self, arrays: Mapping[str, np.ndarray]) -> None:
+        with self._lock:
+            self._require_open()
+            self.arrays.update(arrays)
+            self._announce(arrays)
 
+    def _parts(self, wanted: Iterable[Wanted]) -> dict[str, np.ndarray]:
+        with self._lock:
+            self._require_open()
+            held = [(one, self.arrays[one.url]) for one in wanted if one.url in self.arrays]
+        return {one.url: array if one.part is None else array[one.part] for one, array in held}
 
-def holding_of(team: str, worker: Worker) -> Holding:
-    holding = _holdings.get((team, worker.address))
-    if holding is None or holding.closed:
-        raise WorkersChanged
-    return holding
+    def _others(self, places: Iterable[int]) -> list[int]:
+        """Each worker starts after itself, so that not all call the same one first."""
+        return sorted(set(places) - {self.place}, key=lambda place: (place < self.place, place))
 
+    def _call(self, place: int, method: str, content: Any, size_bytes: int = 0) -> Future[Any]:
+        turn = self._turn
 
-def exchange(team: str, requests: dict[str, Request]) -> dict[str, Sequence[np.ndarray | None]]:
-    """From within a task, have the workers at these addresses serve their requests, all at once."""
-    worker = get_worker()
-    holding, others = holding_of(team, worker), dict(requests)
-    own = others.pop(worker.address, None)
-    replies: dict[str, Any] = {} if own is None else {worker.address: holding.serve(own)}
-    if not others:
-        return replies
+        async def call() -> Any:
+            try:
+                async with self._calling[place]:
+                    return await getattr(self._peers[place], method)(turn, Parcel(content))
+            except Exception as error:
+                log.info("A call to another worker failed: %r", error)
+                self._close()  # which cancels this call too
 
-    async def ask(address: str, request: Request) -> None:
-        call = getattr(worker.rpc(address), HANDLER)
-        holding.sent_bytes += sum(array.nbytes for array in request.put.values())
-        holding.messages += 1
-        reply = await call(team=team, request=to_serialize(request))
-        if not reply or "arrays" not in reply:
+        with self._lock:
+            self._require_open()
+            self.sent_bytes, self.messages = self.sent_bytes + size_bytes, self.messages + 1
+            self._unsettled.add(reply := asyncio.run_coroutine_threadsafe(call(), self._loop))
+        return reply
+
+    def _arrival(self, name: str | int) -> Future[None]:
+        """Done once the array at this URL is here, or this turn has begun."""
+        with self._lock:
+            self._require_open()
+            arrival = self._arrivals.setdefault(name, Future())
+            if name in self.arrays or name == self._turn:
+                self._announce([name])
+        return arrival
+
+    def _announce(self, names: Iterable[str | int]) -> None:
+        for name in names:
+            if (arrival := self._arrivals.pop(name, None)) and not arrival.cancelled():
+                arrival.set_result(None)
+
+    def _require_open(self) -> None:
+        if not self._is_open:
             raise WorkersChanged
-        replies[address] = reply["arrays"]
 
-    async def ask_all() -> None:
-        # Each starts after itself, so that not all write to the same worker first.
-        order = sorted(others, key=lambda address: (address < worker.address, address))
-        await asyncio.gather(*(ask(address, others[address]) for address in order))
+    async def _expire(self) -> None:
+        try:
+            while self._key in self._worker.state.tasks and self._worker.status.name != "closed":
+                await asyncio.sleep(CHECK_INTERVAL_S)
+        finally:
+            self._close()
 
-    asking = asyncio.run_coroutine_threadsafe(ask_all(), worker.loop.asyncio_loop)  # type: ignore[attr-defined]
-    while not wait([asking], CHECK_INTERVAL_S).done:
-        if holding.closed:  # or a call to a dead worker would block this thread until it times out
-            asking.cancel()
-            raise WorkersChanged
-    if asking.cancelled() or isinstance(asking.exception(), OSError):
-        raise WorkersChanged
-    asking.result()
-    for address in others:
-        replies[address] = [
-            array if array is None else _usable(array) for array in replies[address]
-        ]
-    return replies
+    def _close(self) -> None:
+        with self._lock:
+            self._is_open, self.arrays = False, {}
+            for arrival in self._arrivals.values():
+                if not arrival.done():
+                    arrival.set_exception(WorkersChanged())
+            for future in self._unsettled:
+                future.cancel()
 
 
-def _usable(array: np.ndarray) -> np.ndarray:
+def _outcome(future: Future[Any]) -> Any:
+    try:
+        return future.result()
+    except CancelledError:
+        raise WorkersChanged from None
+
+
+def _usable(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """What arrives may lie anywhere in a message, and kernels need their values aligned."""
-    return np.require(array, requirements=["C", "A", "W"])
+    return {url: np.require(array, requirements=["C", "A", "W"]) for url, array in arrays.items()}

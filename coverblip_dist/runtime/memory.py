@@ -46,12 +46,13 @@ def is_cached(key: Hashable) -> bool:
 
 
 @contextmanager
-def reserved(task_bytes: int, budget_bytes: int) -> Iterator[None]:
+def reserved(task_bytes: int, budget_bytes: int, wait: bool = True) -> Iterator[None]:
     """Wait until a task fits beside the running ones. A task alone always runs."""
     global _budget_bytes
     with _changed:
         _budget_bytes = budget_bytes
-        _changed.wait_for(lambda: not _running or _used_bytes() + task_bytes <= budget_bytes)
+        if wait:
+            _changed.wait_for(lambda: not _running or _used_bytes() + task_bytes <= budget_bytes)
         _evict(task_bytes)
         _running.append(task_bytes)
     try:

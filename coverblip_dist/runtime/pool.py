@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from tqdm import tqdm
 
@@ -22,6 +22,16 @@ USABLE_SHARE = 0.9
 
 class WorkersChanged(Exception):
     """A worker that tasks were tied to has gone or cannot be reached, or many more have come."""
+
+
+class Stage(NamedTuple):
+    """The arguments of one `Pool.map`. `tidy` frees what is not needed after this stage."""
+
+    function: Callable[[Any], Any]
+    items: Sequence[Any]
+    task_bytes: int = 0
+    label: str | None = None
+    tidy: Callable[[], None] = lambda: None
 
 
 class Pool:
@@ -61,16 +71,30 @@ class Pool:
                 return self._run_placed(function, items, task_bytes, bar.update, places)
             return self._run(function, items, task_bytes, bar.update) if items else []
 
+    def run_stages(self, stages: Sequence[Stage]) -> list[list[Any]]:
+        """The outcomes of each stage. A task may use what the stages before it have made.
+
+        On a team the stages overlap, so they need a workspace that is `awaiting` those arrays.
+        """
+        outcomes = []
+        for function, items, task_bytes, label, tidy in stages:
+            outcomes.append(self.map(function, items, label=label, task_bytes=task_bytes))
+            tidy()
+        return outcomes
+
     def refresh(self) -> None:
         """Count the `slots` and `processes` again, since workers come and go."""
 
-    def require(self, needed_bytes: int, source: object, what: str) -> None:
+    def require(
+        self, needed_bytes: int, source: object, what: str, or_more_workers: bool = False
+    ) -> None:
         """Refuse work of which one process would have to hold more than its limit allows."""
         if needed_bytes > self.memory_bytes:
             enough = format_size(1.02 * (needed_bytes + LIBRARY_BYTES) / USABLE_SHARE)
             limit = format_size((self.memory_bytes + LIBRARY_BYTES) / USABLE_SHARE)
             cause = f"{what} does not fit the memory limit of {limit} per process"
-            raise InputError(source, cause, f"--memory-limit {enough} would do")
+            others = "; more workers need less each" * or_more_workers
+            raise InputError(source, cause, f"--memory-limit {enough} would do{others}")
 
     @contextmanager
     def holding(self, held_bytes: int) -> Iterator[None]:
@@ -132,7 +156,7 @@ def _leave_with_the_worker() -> None:
 
 
 def run_task(function: Callable[[Any], Any], task_bytes: int, budget_bytes: int, item: Any) -> Any:
-    with reserved(task_bytes, budget_bytes):
+    with reserved(task_bytes, budget_bytes, wait=task_bytes > 0):
         return function(item)
 
 

@@ -1,25 +1,31 @@
 """A fixed set of workers, each of which keeps its part of a workspace in memory.
 
 Of n blocks on P workers, block i belongs to worker ⌊i · P / n⌋: its arrays lie there, and its tasks
-run there. What a worker held is lost with it, so any loss ends the team with `WorkersChanged`, and
-the caller goes on from its last checkpoint with a new one.
+run there. Each worker runs its share of many stages as one Dask task, and waits only for the arrays
+that it needs. What a worker held is lost with it, so any loss ends the team with `WorkersChanged`,
+and the caller goes on from its last checkpoint with a new one.
 """
 
 import copy
+import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from distributed import Worker, get_worker
+from distributed import Future, as_completed, get_worker, secede
 
-from coverblip_dist.runtime.holding import Request, begin_holding, exchange, holding_of
-from coverblip_dist.runtime.pool import Pool, WorkersChanged
+from coverblip_dist.runtime.holding import CHECK_INTERVAL_S, Holding, Wanted, own_holding
+from coverblip_dist.runtime.memory import reserved
+from coverblip_dist.runtime.pool import Pool, Stage, WorkersChanged
 from coverblip_dist.runtime.workers import WorkerPool
 from coverblip_dist.stores.files.folder import Folder
 from coverblip_dist.stores.files.workspace import Index, Workspace
+
+RETIRING_TRIES = 10
 
 
 class Team(Pool):
@@ -31,46 +37,51 @@ class Team(Pool):
         super().__init__(pool.memory_bytes - held_bytes)
         self._pool = copy.copy(pool)  # whose members stay as they are
         self.slots, self.processes, self.held_bytes = pool.slots, pool.processes, held_bytes
-        self.name = f"team-{uuid.uuid4().hex}"
+        self._name, self._turn = f"team-{uuid.uuid4().hex}", 0
+        self._actors: list[Future] = []
+        self._dropped: list[str] = []
+        self._retiring: set[str] = set()
+        self._remover = ThreadPoolExecutor(1)
 
     @classmethod
     @contextmanager
     def formed(cls, pool: WorkerPool, held_bytes: int) -> Iterator[Self]:
         """The pool's members as a team, each with `held_bytes` set aside for arrays."""
         team = cls(pool, held_bytes)
-        identities = {(team.name, i): member for i, member in enumerate(team.ask_all(_identity))}
-        graph = {key: (partial(begin_holding, team.name, key, i),) for key, i in identities.items()}
-        with team._pool.submitted(graph, range(len(graph))) as futures:
-            with team._pool.watching(futures):
-                pool.client.gather(futures)
+        members = [(address, (team._name, place)) for place, address in enumerate(pool.members)]
+        graph = {key: (partial(Holding, members, key[1]),) for _, key in members}
+        with (
+            team._remover,
+            team._heeding_retirements(),
+            team._pool.submitted(graph, range(len(graph)), actors=True) as team._actors,
+        ):
+            with team._pool.watching(team._actors, team._pool.is_whole):
+                list(as_completed(team._actors, loop=pool.client.loop))
             yield team
 
     def workspace(self, folder: Folder, blocks: int) -> Workspace:
-        return SpreadWorkspace(folder, self.name, self._pool.members, blocks, self)
+        return SpreadWorkspace(folder, self.processes, blocks, self)
+
+    def drop(self, folder: Folder) -> None:
+        """The workers forget these arrays before their next work. Files go meanwhile."""
+        self._dropped.append(folder.url)
+        self._remover.submit(folder.remove)
 
     def traffic(self) -> list[tuple[int, int]]:
-        """For each worker, the bytes of arrays that it has sent to others, and its requests."""
-        return self.ask_all(_traffic)
+        """For each worker, the bytes of arrays that it has sent to others, and its calls."""
+        return self.map(_traffic, range(self.processes))
 
-    def ask_all(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """`function(team name, *arguments, dask_worker)` on each worker, between its tasks."""
-        pool = self._pool
-        with pool.reporting_a_lost_scheduler():
-            # Dask would try to connect to a worker that has gone until it timed out.
-            if not pool.client.nthreads().keys() >= set(pool.members):
-                raise WorkersChanged
-            replies = pool.client.run(
-                function, self.name, *arguments, workers=pool.members, on_error="return"
-            )
-        if any(isinstance(reply, BaseException) for reply in replies.values()):
-            raise WorkersChanged
-        return [replies[address] for address in pool.members]
+    def run_stages(self, stages: Sequence[Stage]) -> list[list[Any]]:
+        places = [self._places(stage.items) for stage in stages]
+        outcomes = self._take_turn(stages, places) if stages else []
+        for stage in stages:
+            stage.tidy()
+        return outcomes
 
     def _run(
         self, function: Callable[[Any], Any], items: list[Any], task_bytes: int, tick: Any
     ) -> list[Any]:
-        places = [index * self.processes // len(items) for index in range(len(items))]
-        return self._run_placed(function, items, task_bytes, tick, places)
+        return self._run_placed(function, items, task_bytes, tick, self._places(items))
 
     def _run_placed(
         self,
@@ -80,117 +91,171 @@ class Team(Pool):
         tick: Any,
         places: Sequence[int],
     ) -> list[Any]:
-        outcomes: dict[int, Any] = {}
+        (outcomes,) = self._take_turn([Stage(function, items, task_bytes)], [places])
+        tick(len(items))
+        return outcomes
+
+    def _places(self, items: Sequence[Any]) -> list[int]:
+        return [index * self.processes // len(items) for index in range(len(items))]
+
+    def _take_turn(self, stages: Sequence[Stage], places: Sequence[Sequence[int]]) -> list[Any]:
+        if not self._is_whole():
+            raise WorkersChanged
+        workers = range(self.processes)
+        shares: dict[int, list[list[Any]]] = {w: [[] for _ in stages] for w in workers}
+        for number, stage in enumerate(stages):
+            for item, place in zip(stage.items, places[number], strict=True):
+                shares[place % self.processes][number].append(item)
+        self._turn, dropped, self._dropped = self._turn + 1, self._dropped, []
+        work = [(stage.function, stage.task_bytes) for stage in stages]
+        task = partial(_turn, self._name, self._turn, dropped, work, self.memory_bytes)
+        made: dict[int, list[list[Any]]] = {}
         self._pool.memory_bytes = self.memory_bytes
-        self._pool.collect(function, dict(enumerate(items)), task_bytes, tick, outcomes, places)
-        return [outcomes[index] for index in range(len(items))]
+        items = {worker: (worker, share) for worker, share in shares.items()}
+        self._pool.collect(task, items, 0, lambda: None, made, workers, self._is_whole)
+        return [
+            [made[place % self.processes][number].pop(0) for place in own]
+            for number, own in enumerate(places)
+        ]
+
+    def _is_whole(self) -> bool:
+        return not self._retiring and all(actor.status == "finished" for actor in self._actors)
+
+    @contextmanager
+    def _heeding_retirements(self) -> Iterator[None]:
+        """Dask refuses to retire a worker that has an actor. End the team, and then retire it."""
+        client = self._pool.client
+
+        def hear(event: tuple[float, Any]) -> None:
+            if isinstance(event[1], dict):
+                self._retiring |= set(event[1].get("could-not-retire", ())) & {*self._pool.members}
+
+        with self._pool.reporting_a_lost_scheduler():
+            client.subscribe_topic("all", hear)
+        try:
+            yield
+        finally:
+            if client.status == "running":
+                client.unsubscribe_topic("all")
+                for _ in range(RETIRING_TRIES):  # the scheduler may not know yet that it has ended
+                    if leaving := list(self._retiring & self._pool.present().keys()):
+                        client.retire_workers(leaving)
+                        time.sleep(CHECK_INTERVAL_S)
 
 
 class SpreadWorkspace(Workspace):
     """An array whose name ends in `/BLOCK` lies with that block's worker; others are files.
 
-    Tasks put and get such arrays; only the driver drops them and writes notes. A durable array is
-    written while the work goes on, and a note waits for all that were put before it.
+    Only a team's tasks put and get such arrays, and only the driver drops them. A durable one is
+    written while the work goes on, and is on storage when the turn ends.
     """
 
     def __init__(
-        self, folder: Folder, name: str, addresses: list[str], blocks: int, team: Team | None = None
+        self, folder: Folder, workers: int, blocks: int, team: Team | None, awaited: str = ""
     ) -> None:
         super().__init__(folder)
-        self._name, self._addresses, self._blocks, self._team = name, addresses, blocks, team
+        self._workers, self._blocks, self._team, self._awaited = workers, blocks, team, awaited
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SpreadWorkspace, (self.folder, self._name, self._addresses, self._blocks)
+        return SpreadWorkspace, (self.folder, self._workers, self._blocks, None, self._awaited)
 
     def child(self, name: str) -> Self:
-        folder = self.folder.child(name)
-        return type(self)(folder, self._name, self._addresses, self._blocks, self._team)
+        return self._with(folder=self.folder.child(name))
 
     def cut_into(self, blocks: int) -> Self:
-        return type(self)(self.folder, self._name, self._addresses, blocks, self._team)
+        return self._with(_blocks=blocks)
+
+    def awaiting(self, name: str) -> Self:
+        return self._with(_awaited=f"{self._url(name)}/")
 
     def put(self, name: str, array: np.ndarray, durable: bool = False) -> None:
-        if (owner := self._owner(name)) is None:
-            return super().put(name, array, durable)
-        exchange(self._name, {owner: Request({self._url(name): array}, [], durable)})
+        self.put_all({name: array})
+        if durable and self._owner(name) is not None:
+            own_holding.get().write_meanwhile(partial(super().put, name, array))
 
     def put_all(self, arrays: Mapping[str, np.ndarray]) -> None:
-        requests: dict[str, Request] = {}
+        by_owner: dict[int, dict[str, np.ndarray]] = {}
         for name, array in arrays.items():
             if (owner := self._owner(name)) is None:
                 super().put(name, array)
             else:
-                requests.setdefault(owner, Request({}, [])).put[self._url(name)] = array
-        exchange(self._name, requests)
+                by_owner.setdefault(owner, {})[self._url(name)] = array
+        if by_owner:
+            own_holding.get().put(by_owner)
 
     def get(self, name: str, index: Index = None) -> np.ndarray:
-        if self._owner(name) is None:
-            return super().get(name, index)
         return self.get_all([name], index)[0]
 
     def get_all(self, names: Sequence[str], index: Index = None) -> list[np.ndarray]:
-        owners = [self._owner(name) for name in names]
-        requests: dict[str, Request] = {}
-        for name, owner in zip(names, owners, strict=True):
-            if owner is not None:
-                requests.setdefault(owner, Request({}, [])).get.append((self._url(name), index))
-        replies = {key: iter(arrays) for key, arrays in exchange(self._name, requests).items()}
-        found = (None if owner is None else next(replies[owner]) for owner in owners)
+        urls = [self._url(name) for name in names]
+        wanted: dict[int, list[Wanted]] = {}
+        for name, url in zip(names, urls, strict=True):
+            if (owner := self._owner(name)) is not None:
+                awaited = bool(self._awaited) and url.startswith(self._awaited)
+                wanted.setdefault(owner, []).append(Wanted(url, index, awaited))
+        found = own_holding.get().get(wanted) if wanted else {}
         return [
-            self._from_file(name, index) if array is None else array
-            for name, array in zip(names, found, strict=True)
+            found[url] if url in found else self._from_file(name, index)
+            for name, url in zip(names, urls, strict=True)
         ]
 
     def take(self, name: str) -> np.ndarray:
-        return holding_of(self._name, get_worker()).arrays.pop(self._url(name))
-
-    def has(self, name: str) -> bool:
-        if (owner := self._owner(name)) is not None:
-            request = Request({}, [(self._url(name), slice(0))])
-            if exchange(self._name, {owner: request})[owner][0] is not None:
-                return True
-        return super().has(name)
+        return own_holding.get().take(self._url(name))
 
     def drop(self, name: str = "") -> None:
-        self._settle(self._url(name), drop=True)  # a write that failed is not needed any more
-        super().drop(name)
-
-    def note(self, name: str, value: Any) -> None:
-        if errors := self._settle(self.folder.url, drop=False):
-            raise errors[0]
-        super().note(name, value)
-
-    def _settle(self, url: str, drop: bool) -> list[BaseException]:
         assert self._team is not None, "only the driver may"
-        return [error for (error,) in self._team.ask_all(_settle, url, drop) if error]
+        self._team.drop(self.folder.child(name))
 
     def _from_file(self, name: str, index: Index) -> np.ndarray:
         """An earlier team or run left it there. Its owner need read it only once."""
-        array = super().get(name)
-        if self._owner(name) == get_worker().address:
+        array, owner = super().get(name), self._owner(name)
+        if owner is not None and owner == own_holding.get().place:
             self.put(name, array)
         return array if index is None else array[index].copy()
+
+    def _with(self, **changes: Any) -> Self:
+        other = type(self)(self.folder, self._workers, self._blocks, self._team, self._awaited)
+        vars(other).update(changes)
+        return other
 
     def _url(self, name: str) -> str:
         return self.folder.child(name).url
 
-    def _owner(self, name: str) -> str | None:
-        block, workers = name.rpartition("/")[2], len(self._addresses)
+    def _owner(self, name: str) -> int | None:
+        block = name.rpartition("/")[2]
         if not block.isdecimal():
             return None
-        return self._addresses[int(block) * workers // self._blocks % workers]
+        return int(block) * self._workers // self._blocks % self._workers
 
 
-async def _settle(team: str, url: str, drop: bool, dask_worker: Worker) -> tuple[Any]:
-    """In a tuple, since a full disk must not pass for a failure to reach the worker."""
-    return (await holding_of(team, dask_worker).settle(url, drop),)
+def _turn(
+    team: str,
+    turn: int,
+    dropped: list[str],
+    stages: list[tuple[Callable[[Any], Any], int]],
+    memory_bytes: int,
+    share: tuple[int, list[list[Any]]],
+) -> list[list[Any]]:
+    """One worker's items of each stage.
+
+    It waits for other workers, so it must never be what their tasks wait for: it gives up its
+    Dask thread, and takes its memory without asking.
+    """
+    worker, (place, items) = get_worker(), share
+    holding: Any = worker.state.actors.get((team, place))
+    if holding is None:
+        raise WorkersChanged
+    secede()
+    holding.begin_turn(turn, dropped)
+    outcomes = []
+    for (function, task_bytes), own in zip(stages, items, strict=True):
+        threads = max(1, min(worker.state.nthreads, len(own), memory_bytes // max(task_bytes, 1)))
+        with reserved(threads * task_bytes, memory_bytes, wait=False):
+            outcomes.append(holding.run(function, own, threads))
+    holding.end_turn()
+    return outcomes
 
 
-def _identity(_team: str, dask_worker: Worker) -> str:
-    """Unlike its address and name, a worker's successor does not inherit this."""
-    return str(dask_worker.id)
-
-
-def _traffic(team: str, dask_worker: Worker) -> tuple[int, int]:
-    holding = holding_of(team, dask_worker)
+def _traffic(_: int) -> tuple[int, int]:
+    holding = own_holding.get()
     return holding.sent_bytes, holding.messages

@@ -121,8 +121,12 @@ class WorkerPool(Pool):
         tick: Any,
         outcomes: dict[int, Any],
         places: Sequence[int] | None = None,
+        is_whole: Callable[[], bool] | None = None,
     ) -> None:
-        """Fill `outcomes` as tasks finish, so that a worker's death loses none of those."""
+        """Fill `outcomes` as tasks finish, so that a worker's death loses none of those.
+
+        Tasks with `places` are given up once `is_whole`, by default this pool's, says no.
+        """
         # Pickled once for all tasks; the scheduler passes the bytes on unopened.
         task = partial(_on_worker, __version__, dumps(function), task_bytes, self.memory_bytes)
         run = f"{_name(function)}-{uuid.uuid4().hex}"
@@ -132,7 +136,9 @@ class WorkerPool(Pool):
         try:
             with (
                 self.submitted(graph, tied) as futures,
-                nullcontext() if places is None else self.watching(futures),
+                nullcontext()
+                if places is None
+                else self.watching(futures, is_whole or self.is_whole),
             ):
                 # Not `with_results`, which waits for ever once fetching a result has failed.
                 for batch in as_completed(futures, loop=self.client.loop).batches():
@@ -148,7 +154,7 @@ class WorkerPool(Pool):
 
     @contextmanager
     def submitted(
-        self, graph: dict[Any, Any], places: Sequence[int] | None
+        self, graph: dict[Any, Any], places: Sequence[int] | None, actors: bool = False
     ) -> Iterator[list[Future]]:
         """A future for each task of `graph`, tied to the member at its place if it has one."""
         annotations, addresses = {}, self.members
@@ -159,7 +165,7 @@ class WorkerPool(Pool):
         layer = MaterializedLayer(graph, annotations=annotations)
         whole = HighLevelGraph({"tasks": layer}, {"tasks": set()})
         with self.reporting_a_lost_scheduler():
-            futures = list(self.client.get(whole, list(graph), sync=False))
+            futures = list(self.client.get(whole, list(graph), sync=False, actors=actors))
             try:
                 yield futures
             except BaseException:
@@ -177,14 +183,14 @@ class WorkerPool(Pool):
             raise RunError(f"The connection to the Dask scheduler was lost. {RESUME}") from None
 
     @contextmanager
-    def watching(self, futures: list[Future]) -> Iterator[None]:
+    def watching(self, futures: list[Future], is_whole: Callable[[], bool]) -> Iterator[None]:
         """Raise `WorkersChanged` if a member goes: Dask would keep its tasks waiting for ever."""
         over, lost = threading.Event(), threading.Event()
 
         def watch() -> None:
             with suppress(Exception):  # a lost scheduler ends the futures by itself
                 while not over.wait(WATCH_INTERVAL_S):
-                    if not self.is_whole():
+                    if not is_whole():
                         lost.set()
                         self.client.cancel(futures)
                         return

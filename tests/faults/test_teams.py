@@ -10,7 +10,7 @@ from distributed import Client
 import coverblip_dist
 from coverblip_dist import Cluster, geometry
 from coverblip_dist.pipelines.match import matcher
-from coverblip_dist.runtime import holding, memory
+from coverblip_dist.runtime import memory
 from coverblip_dist.runtime.pool import WorkersChanged
 from coverblip_dist.runtime.team import Team
 from tests.support.dictionaries import small_shards
@@ -51,8 +51,8 @@ def client(tmp_path_factory):
             yield client
 
 
-def held():
-    return [url for each in holding._holdings.values() for url in each.arrays]
+def held(dask_worker):
+    return [url for each in dask_worker.state.actors.values() for url in each.arrays]
 
 
 def loaded_shards():

@@ -13,7 +13,7 @@ def test_single_rows_and_records_come_back_as_they_were_put(request, tmp_path, p
     workspace = Workspace(Folder.at(url))
     values = np.random.default_rng(0).random((3, 5, 2), np.float32)
     workspace.put_rows("values", values)
-    rows = [workspace.get_row("values", row) for row in range(3)]
+    rows = [workspace.get_rows("values", some) for some in (slice(0, 1), slice(1, 3))]
     np.testing.assert_array_equal(np.concatenate(rows), workspace.get("values"))
     np.testing.assert_array_equal(np.concatenate(rows), values)
 

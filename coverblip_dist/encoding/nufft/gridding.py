@@ -14,6 +14,7 @@ from coverblip_dist.encoding.nufft.spreading import MOST_CHANNELS
 from coverblip_dist.kernels.vectors import WIDTH, aligned_zeros
 
 ORDER_BYTES = 8  # per point, while `Points` sorts them
+PHASE_BYTES = 8  # for a slab: per point, and per sample while it is exchanged
 TABLE_STEPS = 256
 PIECE_BYTES = 2**19  # of the grid, transformed at once: it should stay in the cache
 
@@ -23,14 +24,20 @@ class Gridding:
 
     The relative error is about 1e-4. `point_count` is the whole scan's, so that the choice of
     grid does not depend on how the work is cut up.
+
+    With `rows`, it transforms only that slab of the image, on a grid as much smaller. `matrix` is
+    then the slab's shape, and `offset` how many rows its centre lies beyond the whole image's.
     """
 
-    def __init__(self, matrix: Sequence[int], point_count: int) -> None:
-        self.matrix = tuple(int(size) for size in matrix)
+    def __init__(self, matrix: Sequence[int], point_count: int, rows: slice = slice(None)) -> None:
+        self.whole = tuple(int(size) for size in matrix)
+        first, stop, _ = rows.indices(self.whole[0])
+        self.matrix = (stop - first, *self.whole[1:])
+        self.offset = first + self.matrix[0] // 2 - self.whole[0] // 2
         # A finer grid costs FFT time and memory, and allows a narrower window.
         density = point_count / math.prod(matrix)
         factor, self._width = (2.0, 5) if density > 6 else (1.5, 6) if density > 1 else (1.25, 7)
-        self._cells = tuple(_fast_size(max(factor * size, self._width)) for size in matrix)
+        self._cells = tuple(_fast_size(max(factor * size, self._width)) for size in self.matrix)
         # With a margin that spares the kernel from wrapping, and keeps the lines aligned.
         self._line_cells = -(-(self._cells[-1] + self._width - 1) // 4) * 4
         # Beatty, Nishimura and Pauly, IEEE TMI 2005.
@@ -62,7 +69,7 @@ class Gridding:
         frequencies = (np.arange(size) - size // 2) / self._cells[axis]
         root = np.sqrt(self._beta**2 - (np.pi * self._width * frequencies) ** 2)
         spectrum = self._width * np.sinh(root) / root / np.i0(self._beta)
-        return np.asarray(1 / (spectrum * math.sqrt(size)), np.float32)
+        return np.asarray(1 / (spectrum * math.sqrt(self.whole[axis])), np.float32)
 
     def _window(self, cells: np.ndarray) -> np.ndarray:
         inside = np.maximum(0, 1 - (2 * cells / self._width) ** 2)
@@ -86,7 +93,11 @@ class Points:
         if axes != len(gridding.matrix) or not self._shots * samples < 2**32:
             raise ValueError(f"points of shape {points.shape} for a matrix {gridding.matrix}")
         self.shape = (len(shot_of_frame), samples)
-        self._layout = gridding.layout(span or gridding.matrix)
+        span = span or gridding.whole
+        self._layout = gridding.layout(span)
+        self._phases = (
+            _phases(points[..., 0], gridding.offset / span[0]) if gridding.offset else None
+        )
         self._points = np.require(points, np.float32, ["C", "W"]).reshape(-1, axes)
         self._order = spreading.sorted_order(self._points, self._layout)
         self._shot_of_frame = shot_of_frame
@@ -96,6 +107,18 @@ class Points:
     ) -> None:
         if kspace.shape != self.shape or len(factors) != len(kspace):
             raise ValueError(f"k-space of shape {kspace.shape} for {self.shape} points")
+        if self._phases is None:
+            return self._exchange(grid, kspace, factors, to_grid)
+        shifted = np.zeros_like(kspace)
+        for frame, shot in enumerate(self._shot_of_frame) if to_grid else ():
+            np.multiply(kspace[frame], self._phases[shot], out=shifted[frame])
+        self._exchange(grid, shifted, factors, to_grid)
+        for frame, shot in () if to_grid else enumerate(self._shot_of_frame):
+            kspace[frame] += shifted[frame] * self._phases[shot].conj()
+
+    def _exchange(
+        self, grid: np.ndarray, kspace: np.ndarray, factors: np.ndarray, to_grid: bool
+    ) -> None:
         frames = np.flatnonzero(factors.any(axis=1))  # at full rank, these are few
         frames = frames[np.argsort(self._shot_of_frame[frames], kind="stable")]
         bounds = np.searchsorted(self._shot_of_frame[frames], np.arange(self._shots + 1))
@@ -189,6 +212,16 @@ class FineGrid:
             correction = correction.repeat(part.shape[-1], axis=-1)
         for start in range(0, part.shape[across], step):
             yield part[*[slice(None)] * across, start : start + step], before, after, correction
+
+
+def _phases(frequencies: np.ndarray, shift: float) -> np.ndarray:
+    """exp(2πi · shift · frequencies), for those (shot, sample): the Fourier shift theorem."""
+    phases = np.empty(frequencies.shape, np.complex64)
+    for own, shot in zip(phases, frequencies, strict=True):
+        turns = np.multiply(shot, shift, dtype=np.float64)
+        radians = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+        own.real, own.imag = np.cos(radians), np.sin(radians)
+    return phases
 
 
 def _fast_size(least: float) -> int:

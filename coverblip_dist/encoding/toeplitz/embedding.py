@@ -9,7 +9,7 @@ one term for each class and coil. A term needs only its class's share of the ker
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 
 import numpy as np
@@ -62,18 +62,19 @@ class Toeplitz:
             WIDTH,
         )
         self.share_bytes = 4 * math.prod(self.share_shape)
+        self.places = self._tiles * self.padded[-1]  # vectors of frequencies in one plane
 
     def kernel(
         self, points: np.ndarray, weights: np.ndarray, shot_of_frame: np.ndarray
     ) -> list[np.ndarray]:
         """Every class's share, for `points` (shot, sample, axis) and `weights` (shot, sample)."""
         gridding, shots = Gridding(self.padded, weights.size), [(slice(None), points, weights)]
-        pairs = [
-            list(self.pair_shares(spread))
+        pairs = (
+            self.plane_spectra(spread)[0]
             for pair in range(self.pairs)
             for spread in self.point_spreads(gridding, [pair], shots, shot_of_frame)
-        ]
-        return [self.join(shares) for shares in zip(*pairs, strict=True)]
+        )
+        return [share.reshape(self.share_shape) for share in self.join(pairs)]
 
     def apply(
         self, field: np.ndarray, coil_maps: np.ndarray, kernel: list[np.ndarray]
@@ -96,9 +97,10 @@ class Toeplitz:
         shots: Iterable[tuple[slice, np.ndarray, np.ndarray]],
         shot_of_frame: np.ndarray,
     ) -> np.ndarray:
-        """(pair, *padded) the point spread functions of some pairs of entries.
+        """(pair, *gridding.matrix) the point spread functions of some pairs of entries.
 
-        gridding: for `padded`. shots: runs of them, with their points and real weights.
+        gridding: for `padded`, or a slab of it.
+        shots: runs of them, with their points and real weights.
         """
         factors = np.stack([self._pair_factors(pair, shot_of_frame) for pair in pairs], axis=1)
         grid = FineGrid(gridding, len(pairs))
@@ -119,35 +121,48 @@ class Toeplitz:
             factors += unit * np.bincount(shot_of_frame, products.imag if part else products.real)
         return factors.astype(np.complex64)
 
-    def pair_shares(self, spread: np.ndarray) -> Iterator[np.ndarray]:
-        """Each class's part of a pair of entries, from their point spread, which is lost."""
+    def plane_spectra(self, spread: np.ndarray, groups: int = 1) -> np.ndarray:
+        """(group, lag along axis 0, place, 16): a point spread, which is lost, after a 2D FFT.
+
+        The `places` of a plane are cut into `groups` of equal length.
+        """
         import scipy.fft
 
-        for axis in range(spread.ndim):
-            # No two voxels are this far apart, and this lag alone has no mirror image.
-            np.moveaxis(spread, axis, 0)[0] = 0
-        spectrum = scipy.fft.fftn(spread, overwrite_x=True).reshape(-1, *self.padded[-2:])
-        planes, lines, columns = (_frequencies(axis) for axis in self._axes)
+        planes = spread[None] if spread.ndim == 2 else spread
+        # No two voxels are this far apart, and this lag alone has no mirror image.
+        planes[:, 0] = planes[:, :, 0] = 0
+        lines, columns = (_frequencies(axis) for axis in self._axes[1:])
         # Lag 0 lies at the centre, which changes the sign of odd frequencies.
         scale = 1 / (math.prod(self.matrix) * math.sqrt(math.prod(self.padded)))
         signs = (scale * (-1.0) ** np.add.outer(lines, columns)).astype(np.float32)
         ordered = np.zeros((WIDTH * self._tiles, len(columns)), np.complex64)
-        halves = ordered.view(np.float32).reshape(self._tiles, WIDTH, -1, 2).transpose(0, 2, 3, 1)
-        for residue in planes.reshape(self.classes, -1):
-            share = np.empty((*self.share_shape[:3], 2, WIDTH), np.float32)
-            for place, plane in enumerate(residue):
-                values = spectrum[plane].take(lines, axis=0).take(columns, axis=1)
-                np.multiply(values, -signs if plane % 2 else signs, out=ordered[: len(lines)])
-                share[place] = halves
-            yield share
+        by_place = ordered.reshape(self._tiles, WIDTH, -1).transpose(0, 2, 1)
+        spectra = np.empty((groups, len(planes), self.places // groups, WIDTH), np.complex64)
+        for lag, plane in enumerate(planes):
+            values = scipy.fft.fft2(plane).take(lines, axis=0).take(columns, axis=1)
+            np.multiply(values, signs, out=ordered[: len(lines)])
+            spectra[:, lag] = by_place.reshape(groups, -1, WIDTH)
+        return spectra
 
-    def join(self, pairs: Iterable[np.ndarray]) -> np.ndarray:
-        """A class's share of the kernel, from its part of every pair in turn."""
-        share = np.empty(self.share_shape, np.float32)
+    def join(self, pairs: Iterable[np.ndarray], groups: int = 1) -> np.ndarray:
+        """(class, plane, place, entry, 16): one group's part of the kernel.
+
+        `pairs` gives that group's `plane_spectra` for all lags, pair by pair. They are lost.
+        """
+        import scipy.fft
+
+        planes = _frequencies(self._axes[0])
+        part = np.empty((len(planes), self.places // groups, *self.share_shape[-2:]), np.float32)
         for pair, values in enumerate(pairs):
-            entries = share[..., 2 * pair : 2 * pair + 2, :]
-            entries[...] = values[..., : entries.shape[-2], :]
-        return share
+            if len(self.matrix) == 3:  # as along the other axes
+                values[0] = 0
+                values = scipy.fft.fft(values, axis=0, overwrite_x=True)
+                values[1::2] *= -1
+            entries = range(2 * pair, part.shape[2])
+            for entry, half in zip(entries, (values.real, values.imag), strict=False):
+                for place, plane in enumerate(planes):
+                    part[place, :, entry] = half[plane]
+        return part.reshape(self.classes, -1, *part.shape[1:])
 
     def packed_bytes(self, components: int) -> int:
         return 8 * WIDTH * self._strips * self.shape[1] * components * self.shape[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from coverblip_dist.encoding.cartesian import CartesianNormal, Pattern, Shots, find_pattern
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, split
-from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.runtime.pool import Pool, Stage
 from coverblip_dist.sizes import MIB
 from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import spans
@@ -71,8 +71,7 @@ class CartesianOperator:
         self._known = False
         self.kernel_bytes = 0
         reading_bytes = 100 * scan.shot_chunk * scan.samples
-        self._pattern_bytes = 8 * problem.image_bytes + reading_bytes
-        self.least_bytes: int = max(self.least_bytes, self._pattern_bytes)
+        self.prepare_bytes = 8 * problem.image_bytes + reading_bytes
 
     def _adopt(self, cut: _Cut) -> None:
         self._cut, self.task_bytes, self.least_bytes = cut, cut.task_bytes, cut.least_bytes
@@ -87,7 +86,7 @@ class CartesianOperator:
 
     def prepare(self, pool: Pool) -> None:
         if not self._problem.shared.has(SUMMARY):
-            pool.map(self._find_pattern, [pool.memory_bytes], task_bytes=self._pattern_bytes)
+            pool.map(self._find_pattern, [pool.memory_bytes], task_bytes=self.prepare_bytes)
         what = f"this sampling pattern at rank {self._problem.rank}"
         pool.require(self._true_cut().least_bytes, self._problem.scan.folder, what)
 
@@ -100,7 +99,7 @@ class CartesianOperator:
 
         def require(lists_bytes: int) -> None:
             what = "this sampling pattern"
-            Pool(memory_bytes).require(self._pattern_bytes + lists_bytes, scan.folder, what)
+            Pool(memory_bytes).require(self.prepare_bytes + lists_bytes, scan.folder, what)
 
         pattern = find_pattern(scan.matrix, read_shots, scan.shot_of_frame, require)
         for name, array in pattern._asdict().items():
@@ -113,13 +112,13 @@ class CartesianOperator:
         }
         shared.note(SUMMARY, summary)
 
-    def apply(
-        self, pool: Pool, slice_index: int, workspace: Workspace, source: str, target: str
-    ) -> None:
+    def stages(
+        self, slice_index: int, workspace: Workspace, source: str, target: str
+    ) -> list[Stage]:
         cut = self._true_cut()
         parts = [(s, c) for s in range(len(cut.strips)) for c in range(len(cut.coils))]
         task = partial(self._normal, slice_index, workspace, source, target)
-        pool.map(task, parts, task_bytes=cut.task_bytes)
+        return [Stage(task, parts, cut.task_bytes)]
 
     def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray:
         cut, blocks = self._true_cut(), self._problem.blocks

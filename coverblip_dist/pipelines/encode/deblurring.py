@@ -82,9 +82,9 @@ class Deblurring:
         values = _read(self.workspace, self.blocks, slice_index, rows)
         return -values if self.negated else values
 
-    def precession(self, slice_index: int) -> Precession:
+    def precession(self, slice_index: int, rows: slice | None = None) -> Precession:
         """What A needs."""
-        return Precession(self.field_hz(slice_index), self._segments("forward"))
+        return Precession(self.field_hz(slice_index, rows), self._segments("forward"))
 
     def kernel_segments(self) -> TimeSegments:
         """What AᴴWA needs: kernel l has the weights times interpolator l, and is applied with

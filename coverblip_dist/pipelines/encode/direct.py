@@ -1,10 +1,11 @@
 """The tasks that go through the k-space samples themselves: b = AᴴWy, and AᴴWA without a kernel."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
-from coverblip_dist.encoding.nufft.gridding import ORDER_BYTES, Gridding
+from coverblip_dist.encoding.nufft.gridding import ORDER_BYTES, PHASE_BYTES, Gridding
 from coverblip_dist.encoding.sampling import (
     AnySampling,
     CartesianSampling,
@@ -14,6 +15,7 @@ from coverblip_dist.encoding.sampling import (
 )
 from coverblip_dist.pipelines.encode.shared import (
     EncodingProblem,
+    SummedNormal,
     largest_within,
     split,
     split_within,
@@ -32,57 +34,76 @@ MOST_GRID_BYTES = 64 * MIB
 class Transform:
     """How a task transforms `rank` components: in runs of frames, and in groups of components.
 
-    coils: how many coils' k-space it reads at once. held_bytes: what else it holds.
-    copies: how many arrays of that k-space's size it needs, reading included.
+    room_bytes: for the task. coils: how many coils' k-space it reads at once. fields: how many
+    arrays of those components it holds. copies: how many of that k-space, reading included.
+    in_slabs: whether a volume may be cut into `slabs` of rows, which the task takes one at a time.
     """
 
     def __init__(
-        self, problem: EncodingProblem, rank: int, coils: int, held_bytes: int, copies: int = 2
+        self,
+        problem: EncodingProblem,
+        room_bytes: int,
+        rank: int,
+        coils: int,
+        fields: int = 1,
+        copies: int = 2,
+        in_slabs: bool = False,
     ) -> None:
-        self._copies = copies
         scan = self._scan = problem.scan
-        self._deblurring = problem.deblurring
-        self._gridding = Gridding(scan.matrix, scan.shots * scan.samples)
-        channels = self._gridding.channels_within(problem.memory_bytes // 3)
+        blocks, self._deblurring, self._copies = problem.blocks, problem.deblurring, copies
+        # Besides: a coil's map, as it is read and conjugated; the field, and a segment's phase.
+        images = (fields + scan.cartesian) * rank + 4 + 3 * bool(problem.deblurring)
+
+        def slab_bytes(count: int, channels: int = 1) -> int:
+            rows = min(count * blocks.rows, scan.matrix[0])
+            grid_bytes = 0 if scan.cartesian else self._gridding(slice(rows)).grid_bytes(channels)
+            return images * rows * problem.image_bytes // scan.matrix[0] + grid_bytes
+
+        # Each slab grids every sample again, so they are cut only as thin as memory demands.
+        count = len(blocks)
+        if in_slabs and len(scan.matrix) == 3 and not scan.cartesian:
+            count = largest_within(count, slab_bytes, 2 * room_bytes // 3)
+        runs = split_within(len(blocks), count)
+        self.slabs = [
+            slice(run.start * blocks.rows, blocks.span(run.stop - 1).stop) for run in runs
+        ]
+        count = -(-len(blocks) // len(runs))
+        channels = self._gridding(slice(count * blocks.rows)).channels_within(room_bytes // 3)
         self._channels = -(-rank // len(split_within(rank, channels)))
-        held_bytes += 4 * problem.image_bytes  # a coil's map, as it is read and conjugated
-        if problem.deblurring:
-            held_bytes += 3 * problem.image_bytes  # the field, and a segment's phase
-        if scan.cartesian:
-            held_bytes += rank * problem.image_bytes
-        else:
-            held_bytes += self._gridding.grid_bytes(self._channels)
+        held_bytes = slab_bytes(count, self._channels) + problem.block_bytes
         most = max(1, min(scan.frames, MOST_KSPACE_BYTES // (8 * coils * scan.samples)))
         # Each run repeats the FFTs, so long runs are worth more than room for a second thread.
-        spare_bytes = problem.memory_bytes - held_bytes
-        count = largest_within(most, partial(self._bytes, coils=coils), spare_bytes)
-        self.frames = -(-scan.frames // -(-scan.frames // count))  # batches of equal length
+        frames = largest_within(most, partial(self._bytes, coils=coils), room_bytes - held_bytes)
+        self.frames = -(-scan.frames // -(-scan.frames // frames))  # batches of equal length
         self.task_bytes = held_bytes + self._bytes(self.frames, coils)
 
+    def _gridding(self, rows: slice) -> Gridding:
+        return Gridding(self._scan.matrix, self._scan.shots * self._scan.samples, rows)
+
     def _bytes(self, frames: int, coils: int) -> int:
-        scan = self._scan
-        per_point = 4 * len(scan.matrix) + 4 + (72 if scan.cartesian else ORDER_BYTES)
+        scan, phase_bytes = self._scan, PHASE_BYTES * (len(self.slabs) > 1)
+        per_point = 4 * len(scan.matrix) + 4 + (72 if scan.cartesian else ORDER_BYTES) + phase_bytes
         chunk = max(scan.frame_chunk * scan.coil_chunk, 2 * scan.shot_chunk)
         # Zarr holds the chunks that it has read beside the array that it fills.
-        per_sample = min(frames, scan.shots) * per_point + 16 * chunk
+        per_sample = min(frames, scan.shots) * per_point + 16 * chunk + frames * phase_bytes
         per_sample += 8 * frames * (self._copies * coils + bool(self._deblurring))
         return scan.samples * per_sample
 
-    def sampling(self, frames: Frames, slice_index: int) -> AnySampling:
-        """A for these frames."""
+    def sampling(self, frames: Frames, slice_index: int, rows: slice) -> AnySampling:
+        """A for these frames, and for one of the `slabs`."""
         groups = split_within(frames.basis.shape[1], self._channels)
         sampling = (
             CartesianSampling(self._scan.matrix, frames)
             if self._scan.cartesian
-            else Sampling(self._gridding, frames, groups)
+            else Sampling(self._gridding(rows), frames, groups)
         )
         if self._deblurring is None:
             return sampling
-        return SegmentedSampling(sampling, self._deblurring.precession(slice_index))
+        return SegmentedSampling(sampling, self._deblurring.precession(slice_index, rows))
 
 
 class BackProjection:
-    """b = AᴴWy. A task takes some of the coils and some of the components."""
+    """b = AᴴWy. A task takes some of the coils, some of the components and a slab of rows."""
 
     def __init__(self, problem: EncodingProblem) -> None:
         scan = problem.scan
@@ -93,20 +114,22 @@ class BackProjection:
             for part in chunks
         ]
         component_bytes = problem.image_bytes * (2 if scan.cartesian else 1)
-        room_bytes = problem.memory_bytes // 4
+        room_bytes = problem.set_up_bytes // 4
         if scan.cartesian:
             room_bytes = min(room_bytes, MOST_GRID_BYTES)
         groups = -(-problem.rank // max(1, room_bytes // component_bytes))
         self._components = split(problem.rank, max(groups, problem.tasks // len(self._coils)))
         rank = -(-problem.rank // len(self._components))
-        self._transform = Transform(problem, rank, scan.coil_chunk, rank * problem.image_bytes)
+        room_bytes = problem.set_up_bytes
+        self._transform = Transform(problem, room_bytes, rank, scan.coil_chunk, in_slabs=True)
         self.task_bytes = self._transform.task_bytes
         self.piece_bytes = len(self._coils) * problem.field_bytes
-        self.tasks = len(self._coils) * len(self._components)
+        self.tasks = len(self._coils) * len(self._components) * len(self._transform.slabs)
 
     def run(self, pool: Pool, slice_index: int, workspace: Workspace, name: str) -> float:
         problem, pieces = self._problem, workspace.child(f"{name}-pieces")
-        parts = [(c, g) for c in range(len(self._coils)) for g in range(len(self._components))]
+        coils, groups = range(len(self._coils)), range(len(self._components))
+        parts = product(coils, groups, self._transform.slabs)
         energies = pool.map(
             partial(self._back_project, slice_index, pieces),
             parts,
@@ -119,24 +142,26 @@ class BackProjection:
         pieces.drop()
         return sum(energies)
 
-    def _back_project(self, slice_index: int, pieces: Workspace, part: tuple[int, int]) -> float:
-        problem, scan, (piece, group) = self._problem, self._problem.scan, part
+    def _back_project(
+        self, slice_index: int, pieces: Workspace, part: tuple[int, int, slice]
+    ) -> float:
+        problem, scan, (piece, group, rows) = self._problem, self._problem.scan, part
         basis, own = problem.basis[:, self._components[group]], self._coils[piece]
-        field = np.zeros((*scan.matrix, basis.shape[1]), np.complex64)
+        field = np.zeros((rows.stop - rows.start, *scan.matrix[1:], basis.shape[1]), np.complex64)
         energy = 0.0
         for run, frames in problem.batches(self._transform.frames, basis):
-            sampling = self._transform.sampling(frames, slice_index)
+            sampling = self._transform.sampling(frames, slice_index, rows)
             for first in range(own.start, own.stop, scan.coil_chunk):
                 kspace = scan.kspace(slice_index, run, slice(first, first + scan.coil_chunk))
                 for offset in range(kspace.shape[1]):
                     coil = slice(first + offset, first + offset + 1)
                     values = np.require(kspace[:, offset], requirements=["C", "W"])
                     energy += frames.weigh(values)
-                    sampling.add_adjoint(values, scan.coil_maps(slice_index, coil)[0], field)
+                    sampling.add_adjoint(values, scan.coil_maps(slice_index, coil, rows)[0], field)
                 del kspace, values
             del sampling, frames
-        problem.write_field(pieces, f"{group}/{piece}", field)
-        return energy if group == 0 else 0.0
+        problem.write_field(pieces, f"{group}/{piece}", field, rows.start)
+        return energy if group == rows.start == 0 else 0.0
 
     def _join(self, pieces: Workspace, workspace: Workspace, name: str, block: int) -> None:
         groups = range(len(self._components))
@@ -144,32 +169,22 @@ class BackProjection:
         workspace.put(f"{name}/{block}", np.concatenate(sums, axis=-1), durable=True)
 
 
-class DirectOperator:
+class DirectOperator(SummedNormal):
     """AᴴWA as two NUFFTs for every coil and component. A task takes some of the coils."""
 
     kind = "direct NUFFT"
-    kernel_bytes = 0
+    kernel_bytes = prepare_bytes = 0
 
     def __init__(self, problem: EncodingProblem) -> None:
         self._problem = problem
         self._coils = split(problem.scan.coils, problem.tasks)
-        held_bytes = 2 * problem.field_bytes + problem.block_bytes
-        self._transform = Transform(problem, problem.rank, 1, held_bytes)
+        self._transform = Transform(problem, problem.memory_bytes, problem.rank, 1, fields=2)
         self.task_bytes = self.least_bytes = self._transform.task_bytes
         self.tasks = len(self._coils)
         self.piece_bytes = self.tasks * problem.field_bytes
 
     def prepare(self, pool: Pool) -> None:
         """There is no kernel to make."""
-
-    def apply(
-        self, pool: Pool, slice_index: int, workspace: Workspace, source: str, target: str
-    ) -> None:
-        task = partial(self._normal, slice_index, workspace, source, target)
-        pool.map(task, range(self.tasks), task_bytes=self.task_bytes)
-
-    def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray:
-        return sum_pieces(workspace, target, self.tasks, block)
 
     def _normal(
         self, slice_index: int, workspace: Workspace, source: str, target: str, piece: int
@@ -178,7 +193,7 @@ class DirectOperator:
         field = problem.read_field(workspace, source)
         total = np.zeros_like(field)
         for _, frames in problem.batches(self._transform.frames, problem.basis):
-            sampling = self._transform.sampling(frames, slice_index)
+            sampling = self._transform.sampling(frames, slice_index, *self._transform.slabs)
             for coil in spans(problem.scan.coils, 1)[self._coils[piece]]:
                 coil_map = problem.scan.coil_maps(slice_index, coil)[0]
                 kspace = sampling.forward(field, coil_map)

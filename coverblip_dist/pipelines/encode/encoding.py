@@ -19,7 +19,7 @@ from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.pipelines.encode.direct import BackProjection, DirectOperator
 from coverblip_dist.pipelines.encode.prediction import Comparison, Prediction
 from coverblip_dist.pipelines.encode.shared import EncodingProblem, PooledNormal, split
-from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.runtime.pool import Pool, Stage
 from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ScanStore, spans
 
@@ -34,6 +34,7 @@ class Encoding:
 
     workspace: for what all slices share. memory_bytes: what one process may use.
     slots: how many tasks the pool runs at once. deblurring: off-resonance during the readout.
+    set_up_bytes: if given, the room for a task that grids samples, which is not in the loop.
     """
 
     def __init__(
@@ -45,15 +46,16 @@ class Encoding:
         memory_bytes: int,
         slots: int = 1,
         deblurring: Deblurring | None = None,
+        set_up_bytes: int | None = None,
     ) -> None:
         if len(basis) != scan.frames:
             raise ValueError(f"a basis of {len(basis)} frames for a scan of {scan.frames}")
         # Always on disk: an in-memory workspace would hold a kernel of any size.
         shared = Workspace(workspace.folder.child("encoding"))
         basis = np.ascontiguousarray(basis, np.complex64)
-        self._problem = EncodingProblem(
-            scan, basis, blocks, shared, memory_bytes, max(FEWEST_TASKS, slots), deblurring
-        )
+        room = memory_bytes, min(set_up_bytes or memory_bytes, memory_bytes)
+        tasks = max(FEWEST_TASKS, slots)
+        self._problem = EncodingProblem(scan, basis, blocks, shared, *room, tasks, deblurring)
         self._back_projection = BackProjection(self._problem)
         self._operator = _choose(self._problem)
 
@@ -69,7 +71,7 @@ class Encoding:
     @property
     def least_bytes(self) -> int:
         """What one process must be able to hold."""
-        return max(self._back_projection.task_bytes, self._operator.least_bytes)
+        return max(self._back_projection.task_bytes, _least_bytes(self._operator))
 
     @property
     def piece_bytes(self) -> int:
@@ -100,33 +102,37 @@ class Encoding:
         self._operator.prepare(pool)
 
     def for_team(self, pool: Pool, room_bytes: int) -> Self:
-        """The same model for one slice on a team like `pool`, once `prepare` has run.
+        """The same model for one slice on a team like `pool`. It needs a `prepare` of its own.
 
         The operator may take `room_bytes` of each process, for its tasks and its pieces.
         """
-        spread = copy.copy(self)
-        if self._operator.kind == "Toeplitz" and len(self._problem.scan.matrix) == 3:
-            from coverblip_dist.pipelines.encode.slabs import SlabOperator
+        from coverblip_dist.pipelines.encode.slabs import SlabOperator
 
-            spread._operator = SlabOperator(self._problem, pool, room_bytes)
+        spread, problem, whole = copy.copy(self), self._problem, self._operator
+        is_cartesian = problem.scan.cartesian and not problem.deblurring
+        if len(problem.scan.matrix) == 3 and problem.rank <= MOST_RANK and not is_cartesian:
+            slabs = SlabOperator(problem, pool, room_bytes)
+            # Direct NUFFTs stood in for a kernel too large for one task. They beat reading it.
+            if whole.kernel_bytes or slabs.keeps_kernel or whole.least_bytes > room_bytes:
+                spread._operator = slabs
         return spread
 
     def team_bytes(self, pool: Pool) -> tuple[int, int]:
-        """For each process of a team: what `apply` holds in the workspace, and one task's peak."""
+        """For each process of a team: what `stages` hold in the workspace, and one task's peak."""
         return self._operator.piece_bytes // pool.processes, self._operator.least_bytes
 
     def back_project(self, pool: Pool, slice_index: int, workspace: Workspace, name: str) -> float:
         """Write b = AᴴWy as the durable field `name`, and return yᴴWy."""
         return self._back_projection.run(pool, slice_index, workspace, name)
 
-    def apply(
-        self, pool: Pool, slice_index: int, workspace: Workspace, source: str, target: str
-    ) -> None:
-        """Compute AᴴWA of the field `source`, leaving pieces under `target/` for `gather`."""
-        self._operator.apply(pool, slice_index, workspace, source, target)
+    def stages(
+        self, slice_index: int, workspace: Workspace, source: str, target: str
+    ) -> list[Stage]:
+        """What computes AᴴWA of the field `source`, leaving pieces under `target/` for `gather`."""
+        return self._operator.stages(slice_index, workspace, source, target)
 
     def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray:
-        """One block of what `apply` computed, as a new array."""
+        """One block of what the `stages` computed, as a new array."""
         return self._operator.gather(workspace, target, block)
 
     def compare(
@@ -169,11 +175,12 @@ def _choose(problem: EncodingProblem) -> PooledNormal:
     from coverblip_dist.pipelines.encode.toeplitz import ToeplitzOperator
 
     toeplitz = ToeplitzOperator(problem)
-    return (
-        toeplitz
-        if toeplitz.least_bytes <= max(problem.memory_bytes, direct.least_bytes)
-        else direct
-    )
+    fits = _least_bytes(toeplitz) <= max(problem.memory_bytes, direct.least_bytes)
+    return toeplitz if fits else direct
+
+
+def _least_bytes(operator: PooledNormal) -> int:
+    return max(operator.least_bytes, operator.prepare_bytes)
 
 
 def _weight_sums(scan: ScanStore, chunks: list[slice]) -> np.ndarray:

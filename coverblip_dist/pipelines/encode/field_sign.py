@@ -36,7 +36,7 @@ def blur_ratio(
         return float(ratio)
     blocks, basis = Blocks.cut(scans[0].matrix, 1), course.astype(np.complex64)[:, None]
     slices = np.unique((2 * np.arange(MOST_SLICES) + 1) * len(scans) // (2 * MOST_SLICES))
-    room, blurs = (pool.memory_bytes, pool.slots), []
+    room, blurs = (pool.memory_bytes, pool.memory_bytes, pool.slots), []
     for signed in (deblurring, deblurring.opposite()):
         sums = []
         for index in slices.tolist():

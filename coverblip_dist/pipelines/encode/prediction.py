@@ -40,13 +40,14 @@ class Prediction:
 
     def __init__(self, problem: EncodingProblem, slots: int) -> None:
         self._problem, scan = problem, problem.scan
-        fitting = max(1, problem.memory_bytes // 4 // problem.image_bytes)
+        fitting = max(1, problem.set_up_bytes // 4 // problem.image_bytes)
         self._components = split_within(problem.rank, fitting)
         rank = -(-problem.rank // len(self._components))
-        room_bytes = min(MOST_KSPACE_BYTES, problem.memory_bytes // (4 * KSPACE_COPIES))
+        room_bytes = min(MOST_KSPACE_BYTES, problem.set_up_bytes // (4 * KSPACE_COPIES))
         coils = np.clip(room_bytes // (8 * scan.frames * scan.samples), 1, -(-scan.coils // slots))
-        held_bytes = rank * problem.image_bytes + problem.block_bytes
-        self._transform = Transform(problem, rank, int(coils), held_bytes, KSPACE_COPIES)
+        self._transform = Transform(
+            problem, problem.set_up_bytes, rank, int(coils), copies=KSPACE_COPIES, in_slabs=True
+        )
         self.task_bytes = self._transform.task_bytes
         runs = spans(scan.frames, self._transform.frames)
         self._parts = list(product(runs, split_within(scan.coils, int(coils))))
@@ -83,13 +84,14 @@ class Prediction:
             frames = frames._replace(points=points, weights=weights)
             measured = np.ascontiguousarray(measured[:, :, SOME_SAMPLES])
         predicted = np.zeros_like(measured)
-        for group in self._components:
+        for group, rows in product(self._components, self._transform.slabs):
             own = frames._replace(basis=frames.basis[:, group])
             if not own.basis.any():
                 continue
-            field = problem.read_field(workspace, source, group)
-            sampling = self._transform.sampling(own, slice_index)
+            field = problem.read_field(workspace, source, group, rows)
+            sampling = self._transform.sampling(own, slice_index, rows)
             for place, coil in enumerate(spans(scan.coils, 1)[coils]):
-                predicted[:, place] += sampling.forward(field, scan.coil_maps(slice_index, coil)[0])
+                coil_map = scan.coil_maps(slice_index, coil, rows)[0]
+                predicted[:, place] += sampling.forward(field, coil_map)
             del field, sampling
         return summarise(Comparison(coils, measured, predicted, *frames[:3]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from typing import Any, Protocol, TypeVar
 
@@ -12,7 +12,7 @@ from coverblip_dist.encoding.sampling import Frames
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.runtime.memory import cached
-from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.runtime.pool import Pool, Stage
 from coverblip_dist.stores.files.digests import digest
 from coverblip_dist.stores.files.workspace import Workspace
 from coverblip_dist.stores.scan import ALL, ScanStore, spans
@@ -21,20 +21,24 @@ Value = TypeVar("Value")
 
 
 class PooledNormal(Protocol):
-    """One way to apply AᴴWA. Its sizes are in bytes; `Encoding` explains the methods."""
+    """One way to apply AᴴWA. Its sizes are in bytes; `Encoding` explains the methods.
+
+    least_bytes: a task of `stages`, with what it must load. prepare_bytes: one of `prepare`.
+    """
 
     kind: str
     tasks: int
     task_bytes: int
     least_bytes: int
+    prepare_bytes: int
     kernel_bytes: int
     piece_bytes: int
 
     def prepare(self, pool: Pool) -> None: ...
 
-    def apply(
-        self, pool: Pool, slice_index: int, workspace: Workspace, source: str, target: str
-    ) -> None: ...
+    def stages(
+        self, slice_index: int, workspace: Workspace, source: str, target: str
+    ) -> list[Stage]: ...
 
     def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray: ...
 
@@ -44,6 +48,7 @@ class EncodingProblem:
     """A scan in the subspace of `basis` (frame, component), and the room that there is for it.
 
     shared: what all slices share. tasks: how many tasks a stage should be cut into.
+    set_up_bytes: the room for tasks that run once, which may be less than `memory_bytes`.
     """
 
     scan: ScanStore
@@ -51,6 +56,7 @@ class EncodingProblem:
     blocks: Blocks
     shared: Workspace
     memory_bytes: int
+    set_up_bytes: int
     tasks: int
     deblurring: Deblurring | None = None
 
@@ -79,15 +85,17 @@ class EncodingProblem:
         """A value that this process keeps between tasks while memory allows."""
         return cached(("encoding", self.identity, name), load, size_bytes)
 
-    def largest(self, most: int, task_bytes: Callable[[int], int]) -> int:
-        """The largest count up to `most` whose task fits the memory; 1 if none does.
+    def largest(self, most: int, task_bytes: Callable[[int], int], room_bytes: int = 0) -> int:
+        """The largest count up to `most` whose task fits the memory or that room; 1 if none does.
 
         Half the memory is preferred unless that makes the count tiny, so that two threads can
         work at once.
         """
-        half = largest_within(most, task_bytes, self.memory_bytes // 2)
-        whole = largest_within(most, task_bytes, self.memory_bytes)
-        fits_half = task_bytes(half) <= self.memory_bytes // 2
+        room_bytes = room_bytes or self.memory_bytes
+        half_bytes = min(room_bytes, self.memory_bytes // 2)
+        half = largest_within(most, task_bytes, half_bytes)
+        whole = largest_within(most, task_bytes, room_bytes)
+        fits_half = task_bytes(half) <= half_bytes
         return half if fits_half and 4 * half >= whole else whole
 
     def batches(self, frame_count: int, basis: np.ndarray) -> Iterator[tuple[slice, Frames]]:
@@ -114,16 +122,48 @@ class EncodingProblem:
                 values[first:last] = read(chunk)[shots[first:last] - chunk.start]
         return values
 
-    def read_field(self, workspace: Workspace, name: str, components: slice = ALL) -> np.ndarray:
-        """(*matrix, component)."""
-        field = np.empty((*self.scan.matrix, len(range(self.rank)[components])), np.complex64)
-        for block in range(len(self.blocks)):
-            field[self.blocks.span(block)] = workspace.get(f"{name}/{block}")[..., components]
+    def read_field(
+        self, workspace: Workspace, name: str, components: slice = ALL, rows: slice = ALL
+    ) -> np.ndarray:
+        """(row, ..., component). `rows` are those of whole blocks."""
+        first, stop, _ = rows.indices(self.scan.matrix[0])
+        shape = stop - first, *self.scan.matrix[1:], len(range(self.rank)[components])
+        field = np.empty(shape, np.complex64)
+        for block, part in self._in_blocks(field, first):
+            part[...] = workspace.get(f"{name}/{block}")[..., components]
         return field
 
-    def write_field(self, workspace: Workspace, name: str, field: np.ndarray) -> None:
-        for block in range(len(self.blocks)):
-            workspace.put(f"{name}/{block}", field[self.blocks.span(block)])
+    def write_field(
+        self, workspace: Workspace, name: str, field: np.ndarray, first_row: int = 0
+    ) -> None:
+        for block, part in self._in_blocks(field, first_row):
+            workspace.put(f"{name}/{block}", part)
+
+    def _in_blocks(self, field: np.ndarray, first_row: int) -> Iterator[tuple[int, np.ndarray]]:
+        for block in self.blocks.covering(slice(first_row, first_row + len(field))):
+            rows = self.blocks.span(block)
+            yield block, field[rows.start - first_row : rows.stop - first_row]
+
+
+class SummedNormal:
+    """An operator each of whose tasks writes one term of the product, as a whole field."""
+
+    tasks: int
+    task_bytes: int
+
+    def stages(
+        self, slice_index: int, workspace: Workspace, source: str, target: str
+    ) -> list[Stage]:
+        task = partial(self._normal, slice_index, workspace, source, target)
+        return [Stage(task, range(self.tasks), self.task_bytes)]
+
+    def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray:
+        return sum_pieces(workspace, target, self.tasks, block)
+
+    def _normal(
+        self, slice_index: int, workspace: Workspace, source: str, target: str, piece: int
+    ) -> None:
+        raise NotImplementedError
 
 
 def split(count: int, parts: int) -> list[slice]:

@@ -1,34 +1,57 @@
 """The tasks of the Toeplitz operator on a team of workers, none of which holds a whole image.
 
 Each thread of the team has a *part*: a slab of the image and of the coil maps, and some planes of
-the kernel. Neither maps nor kernel ever move. An application takes one or more rounds, each for as
-many residue classes as memory allows. In a round the parts send each other pieces of planes,
-convolve them, and send them back: 32 · voxels · rank · coils bytes in all rounds together.
+the kernel. Neither maps nor kernel ever move. An application takes one or more rounds, each for
+some residue classes. In a round the parts send each other pieces of planes, convolve them, and send
+them back: 32 · voxels · rank · coils bytes in all rounds together.
 
 The tasks change what they find in the workspace, so they need a pool that runs none twice.
 """
 
+from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from math import prod
 
 import numpy as np
 
 from coverblip_dist.encoding.terms.off_resonance import phase_factor
-from coverblip_dist.encoding.toeplitz.embedding import Toeplitz
 from coverblip_dist.encoding.toeplitz.slabs import Slabs
-from coverblip_dist.pipelines.encode.shared import EncodingProblem, split
-from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.pipelines.encode.kernel import Kernel
+from coverblip_dist.pipelines.encode.shared import EncodingProblem, split, split_within
+from coverblip_dist.runtime.pool import Pool, Stage
 from coverblip_dist.sizes import MIB
 from coverblip_dist.stores.files.workspace import Workspace
 
 # A part's planes, the pieces that it was sent, and those that are coming back to it.
 ROUND_COPIES = 3
-ROUND_BYTES = 256 * MIB  # for one part; larger rounds would save few tasks
+# A piece of this size repays its call, and is still small enough to reuse freed memory.
+PIECE_BYTES = 3 * MIB
+FEWEST_PLANES = 8  # for each part in a round, so that one more or less matters little
 MAPS = "slab-maps"
 
 
+def classes_per_round(slabs: Slabs, classes: int, parts: int) -> int:
+    """The fewest that give large pieces and even work; a power of two, as `classes` is."""
+    least_planes = parts * max(FEWEST_PLANES, parts * PIECE_BYTES / (2 * slabs.plane_bytes))
+    while classes > 1 and classes // 2 * slabs.class_planes >= least_planes:
+        classes //= 2
+    return classes
+
+
+def runs_of_planes(slabs: Slabs, classes: int, parts: int) -> list[list[slice]]:
+    """Each part's planes of a round, in the runs that travel together."""
+    longest = max(1, parts * PIECE_BYTES // slabs.plane_bytes)
+    shares = split(classes * slabs.class_planes, parts)
+    runs = [
+        [slice(own.start + run.start, own.start + run.stop) for run in split_within(count, longest)]
+        for own, count in ((own, own.stop - own.start) for own in shares)
+    ]
+    return runs + [[]] * (parts - len(runs))
+
+
 class SlabOperator:
-    """AᴴWA for `pool`, within `room_bytes` of each process. `ToeplitzOperator` made the kernel.
+    """AᴴWA for `pool`, within `room_bytes` of each process.
 
     `piece_bytes` is all that the parts keep in the workspace together.
     """
@@ -36,63 +59,63 @@ class SlabOperator:
     kind = "Toeplitz, in slabs"
 
     def __init__(self, problem: EncodingProblem, pool: Pool, room_bytes: int) -> None:
-        scan, toeplitz = problem.scan, Toeplitz(problem.scan.matrix, problem.basis)
-        self._problem, self._slabs = problem, Slabs(toeplitz, scan.coils)
+        scan, self._kernel = problem.scan, Kernel(problem)
+        toeplitz, self._segments = self._kernel.toeplitz, self._kernel.segments
+        self._problem, self._slabs = problem, (slabs := Slabs(toeplitz, scan.coils))
         self._lines = split(scan.matrix[1], pool.slots)
-        self.tasks = len(self._lines)
-        self._segments = problem.deblurring.kernels if problem.deblurring else 1
-        self.kernel_bytes = self._segments * toeplitz.classes * toeplitz.share_bytes
-        self._dealt = False
+        self.tasks, self.kernel_bytes = len(self._lines), self._kernel.size_bytes
+        self.prepare_bytes, self._dealt = self._kernel.least_bytes, False
 
         # What the fullest process has of everything that is cut into slabs.
         threads = -(-self.tasks // pool.processes)
         share = threads * -(-scan.matrix[1] // self.tasks) / scan.matrix[1]
         slabs_bytes = toeplitz.packed_bytes(3 * problem.rank + self._segments * scan.coils)
-        class_bytes = self._slabs.class_planes * self._slabs.plane_bytes
-        self.task_bytes = self.least_bytes = (
-            2 * self._slabs.plane_kernel_bytes
-            + self._slabs.plane_bytes
+        working_bytes = (
+            slabs.plane_bytes
             + (problem.field_bytes + 3 * problem.image_bytes) // self.tasks
             + 24 * prod(scan.map_blocks.shape(0))
         )
-        room_bytes -= int(share * slabs_bytes) + threads * self.task_bytes
-        classes = toeplitz.classes  # a power of two
+        room_bytes -= int(share * slabs_bytes) + threads * working_bytes
+        class_bytes = int(share * ROUND_COPIES * slabs.class_planes * slabs.plane_bytes)
         round_room_bytes = max(room_bytes - self.kernel_bytes // pool.processes, room_bytes // 4)
-        while classes > 1 and (
-            share * ROUND_COPIES * classes * class_bytes > round_room_bytes
-            or classes * class_bytes > ROUND_BYTES * self.tasks
-        ):
+        classes = classes_per_round(slabs, toeplitz.classes, self.tasks)
+        while classes > 1 and classes * class_bytes > round_room_bytes:
             classes //= 2
         self._rounds = [
             (segment, range(first, first + classes))
             for segment in range(self._segments)
             for first in range(0, toeplitz.classes, classes)
         ]
-        self._planes = split(classes * self._slabs.class_planes, self.tasks)
-        round_bytes = ROUND_COPIES * classes * class_bytes
-        self.piece_bytes = int(pool.processes * share * (slabs_bytes + round_bytes))
+        self._runs = runs_of_planes(slabs, classes, self.tasks)
+        self.piece_bytes = pool.processes * (int(share * slabs_bytes) + classes * class_bytes)
+        reading_bytes = 2 * slabs.plane_kernel_bytes
+        self.task_bytes = self.least_bytes = working_bytes + reading_bytes
         # The kernel of the first rounds stays loaded; a cache too small for all would keep none.
-        planes = threads * max(part.stop - part.start for part in self._planes)
-        spare_bytes = room_bytes - int(share * round_bytes)
-        self._kept_rounds = spare_bytes // (planes * self._slabs.plane_kernel_bytes)
+        planes = threads * -(-classes * slabs.class_planes // self.tasks)
+        spare_bytes = room_bytes - classes * class_bytes - threads * reading_bytes
+        self._kept_rounds = spare_bytes // (planes * slabs.plane_kernel_bytes)
+        self.keeps_kernel = self._kept_rounds >= len(self._rounds)
 
     def prepare(self, pool: Pool) -> None:
-        """The kernel is there already."""
+        self._kernel.make(pool)
 
-    def apply(
-        self, pool: Pool, slice_index: int, workspace: Workspace, source: str, target: str
-    ) -> None:
-        each = partial(pool.map, items=range(self.tasks), task_bytes=self.task_bytes)
+    def stages(
+        self, slice_index: int, workspace: Workspace, source: str, target: str
+    ) -> list[Stage]:
+        """The first call's stages also hand out the coil maps."""
+        stages, own = [], workspace.child(target).cut_into(self.tasks)
+        each = partial(Stage, items=range(self.tasks), task_bytes=self.task_bytes)
         if not self._dealt:
             maps = workspace.child(MAPS).cut_into(self.tasks)
             chunks = range(len(self._problem.scan.map_blocks) * self._problem.scan.coils)
-            pool.map(partial(self._deal, slice_index, maps), chunks, task_bytes=self.task_bytes)
-            each(partial(self._pack_maps, maps))
+            stages.append(Stage(partial(self._deal, slice_index, maps), chunks, self.task_bytes))
+            stages.append(each(partial(self._pack_maps, maps)))
             self._dealt = True
-        for turn in range(len(self._rounds) + 1):
-            each(partial(self._transform, workspace, source, target, turn))
-            if turn < len(self._rounds):
-                each(partial(self._convolve, workspace.child(target).cut_into(self.tasks), turn))
+        for number in range(len(self._rounds) + 1):
+            stages.append(each(partial(self._transform, workspace, source, target, number)))
+            if number < len(self._rounds):
+                stages.append(each(partial(self._convolve, own, number)))
+        return stages
 
     def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray:
         names = [f"{target}/{part}/{block}" for part in range(self.tasks)]
@@ -135,47 +158,55 @@ class SlabOperator:
         maps.put_all({f"packed/{segment}/{part}": slab for segment, slab in enumerate(packed)})
 
     def _transform(
-        self, workspace: Workspace, source: str, target: str, turn: int, part: int
+        self, workspace: Workspace, source: str, target: str, number: int, part: int
     ) -> None:
-        """Add what came back from the round before `turn`, and send the planes of that round."""
+        """Add what came back from the round before `number`, and send the planes of that round."""
         slabs, blocks, lines = self._slabs, self._problem.blocks, self._lines[part]
         own, maps = (workspace.child(name).cut_into(self.tasks) for name in (target, MAPS))
-        if turn == 0:
+        if number == 0:
             width, rank = lines.stop - lines.start, self._problem.rank
             image, total = slabs.zeros(width, rank), slabs.zeros(width, rank)
+            planes = slabs.room_for_planes(len(self._rounds[0][1]), width)
             names = [f"{source}/{block}" for block in range(len(blocks))]
             for block, values in enumerate(workspace.get_all(names, (slice(None), lines))):
                 slabs.pack(image, blocks.span(block).start, values)
-            planes = slabs.room_for_planes(len(self._rounds[0][1]), width)
         else:
             image, total, planes = (own.take(f"{n}/{part}") for n in ("image", "total", "planes"))
-            for other, some in enumerate(self._planes):
-                planes[some] = own.take(f"back/{other}/{part}")
-            segment, residues = self._rounds[turn - 1]
+            for run in chain(*self._runs):
+                planes[run] = own.take(f"back/{run.start}/{part}")
+            segment, residues = self._rounds[number - 1]
             slabs.add_from_planes(planes, total, maps.get(f"packed/{segment}/{part}"), residues)
-        if turn == len(self._rounds):
+        if number == len(self._rounds):
             del image, planes
             sums = (slabs.unpack(total, blocks.span(block)) for block in range(len(blocks)))
             workspace.put_all({f"{target}/{part}/{b}": values for b, values in enumerate(sums)})
             return
-        segment, residues = self._rounds[turn]
+        segment, residues = self._rounds[number]
         slabs.to_planes(planes, image, maps.get(f"packed/{segment}/{part}"), residues)
-        kept = {f"image/{part}": image, f"total/{part}": total, f"planes/{part}": planes}
-        sent = {f"sent/{part}/{other}": planes[some] for other, some in enumerate(self._planes)}
-        own.put_all(kept | sent)
+        own.put_all({f"image/{part}": image, f"total/{part}": total, f"planes/{part}": planes})
+        for step in range(max(map(len, self._runs))):
+            runs = ((o, runs[step]) for o, runs in enumerate(self._runs) if step < len(runs))
+            own.put_all({f"sent/{part}/{run.start}/{other}": planes[run] for other, run in runs})
 
-    def _convolve(self, own: Workspace, turn: int, part: int) -> None:
-        if part >= len(self._planes):
-            return
-        slabs, (segment, residues), some = self._slabs, self._rounds[turn], self._planes[part]
-        pieces, scratch = [own.take(f"sent/{o}/{part}") for o in range(self.tasks)], slabs.scratch()
-        for place, plane in enumerate(range(some.start, some.stop)):
-            step, row = divmod(plane, slabs.class_planes)
-            name = f"kernel/{segment}-{residues[step]}"
-            read = partial(self._problem.shared.get_row, name, row)
-            keep = turn < self._kept_rounds
-            kernel = (
-                self._problem.kept((name, row), read, slabs.plane_kernel_bytes) if keep else read()
+    def _convolve(self, own: Workspace, number: int, part: int) -> None:
+        slabs, scratch = self._slabs, self._slabs.scratch()
+        for run in self._runs[part]:
+            pieces = [own.take(f"sent/{other}/{run.start}/{part}") for other in range(self.tasks)]
+            for place, kernel in enumerate(self._kernel_planes(number, run)):
+                slabs.convolve([piece[place] for piece in pieces], kernel[None], scratch)
+            own.put_all({f"back/{run.start}/{other}": piece for other, piece in enumerate(pieces)})
+
+    def _kernel_planes(self, number: int, run: slice) -> Iterator[np.ndarray]:
+        """Those that stay loaded are read together, and the others one at a time."""
+        (segment, residues), plane = self._rounds[number], run.start
+        while plane < run.stop:
+            step, first = divmod(plane, self._slabs.class_planes)
+            keep = number < self._kept_rounds
+            count = min(run.stop - plane, self._slabs.class_planes - first) if keep else 1
+            read = partial(
+                self._kernel.planes, segment, residues[step], slice(first, first + count)
             )
-            slabs.convolve([piece[place] for piece in pieces], kernel, scratch)
-        own.put_all({f"back/{part}/{other}": piece for other, piece in enumerate(pieces)})
+            key = "planes", segment, residues[step], first, count
+            size_bytes = count * self._slabs.plane_kernel_bytes
+            yield from self._problem.kept(key, read, size_bytes) if keep else read()
+            plane += count

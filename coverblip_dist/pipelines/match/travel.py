@@ -48,7 +48,7 @@ def project_blocks(
     call on it would ask the same, and may keep the answers that it finds.
     """
     if matcher.fits or not blocks:
-        here = partial(_project_here, matcher, task)
+        here = partial(project_here, matcher, task)
         return pool.map(here, blocks, task_bytes=task_bytes, label=label)
     travel = _Travel(matcher, workspace, resumable)
     histories: list[tuple[int, list[_Routed]]] = [(block, []) for block in blocks]
@@ -62,9 +62,10 @@ def project_blocks(
             history.append(routed)
 
 
-def _project_here(
+def project_here(
     matcher: Matcher, task: Callable[[int], Searching[Outcome]], block: int
 ) -> Outcome:
+    """Run one block's task, answering its queries in this process."""
     searching = task(block)
     try:
         query = next(searching)

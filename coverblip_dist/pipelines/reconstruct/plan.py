@@ -16,7 +16,7 @@ from coverblip_dist.pipelines.encode.encoding import Encoding
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.reconstruct.iteration import block_task_bytes
 from coverblip_dist.runtime.pool import Pool
-from coverblip_dist.sizes import format_size
+from coverblip_dist.sizes import MIB, format_size
 from coverblip_dist.solver.priors import Prior, named_prior
 from coverblip_dist.solver.settings import SEARCH_OF_METHOD, Settings
 from coverblip_dist.stores.dictionary import DictionaryStore
@@ -28,6 +28,9 @@ from coverblip_dist.stores.scan import ScanStore
 HELD_FIELDS = 8
 DURABLE_FIELDS = 4
 MAP_BYTES = 48  # per voxel
+# A team holds about this many images in all, with its kernel. Set-up keeps to a thread's share of
+# that, so that it does not decide a worker's memory; but in less room than this it gets slow.
+TEAM_FIELDS, LEAST_SET_UP_BYTES = 24, 256 * MIB
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class ReconstructionPlan:
             spread over the pool.
         on_teams: whether workers keep their parts of a volume whenever those fit.
         team_bytes: what each of the present workers would keep; 0 if that does not fit.
+        spread: the operators of those workers as a team, if it fits.
+        least_bytes: what one process must be able to hold without a team.
         held_bytes: the memory for one slice's images; 0 if they live in the result's scratch.
         task_bytes: the peak of any one task within an iteration.
     """
@@ -51,10 +56,12 @@ class ReconstructionPlan:
     has_holes: bool
     by_slice: bool
     on_teams: bool
+    least_bytes: int
     held_bytes: int
     task_bytes: int
     scratch_bytes: int
     team_bytes: int = 0
+    spread: Encoding | None = None
 
     @classmethod
     def make(
@@ -78,9 +85,10 @@ class ReconstructionPlan:
         blocks, basis = Blocks.cut(scan.matrix, rank), dictionary.basis(rank)
         spreads_a_volume = len(scan.matrix) == 3 and not pool.in_process
         pool.refresh()
+        has_few_slices = scan.slices == 1 or 2 * scan.slices < pool.slots
         if block_rows:
             blocks = Blocks(scan.matrix, block_rows)
-        elif spreads_a_volume and (scan.slices == 1 or 2 * scan.slices < pool.slots):
+        elif spreads_a_volume and has_few_slices:
             blocks = blocks.for_workers(pool.slots)
         matcher = Matcher(
             dictionary,
@@ -97,10 +105,12 @@ class ReconstructionPlan:
 
         # The cache can drop the dictionary to make room for an operator's task, at some cost.
         operator_bytes = max(1, pool.memory_bytes - matcher.least_bytes)
-        encoding = Encoding(scan, basis, blocks, shared, operator_bytes, pool.slots, deblurring)
+        set_up_bytes = None
+        if spreads_a_volume and has_few_slices:
+            set_up_bytes = max(LEAST_SET_UP_BYTES, TEAM_FIELDS * field_bytes // pool.slots)
+        room = operator_bytes, pool.slots, deblurring, set_up_bytes
+        encoding = Encoding(scan, basis, blocks, shared, *room)
         least_bytes = max(matcher.least_bytes + search_bytes, encoding.least_bytes)
-        what = f"a reconstruction at rank {rank} with {dictionary.atoms} atoms"
-        pool.require(least_bytes, scan.folder, what)
 
         side_by_side = -(-pool.slots // pool.processes)
         by_slice = scan.slices > 1 and 2 * scan.slices >= pool.slots
@@ -118,21 +128,31 @@ class ReconstructionPlan:
         slice_bytes = fields * field_bytes + (0 if held_bytes else encoding.piece_bytes)
         scratch_bytes = (min(scan.slices, pool.slots) if by_slice else 1) * slice_bytes
         scratch_bytes += encoding.describe()["kernel_bytes"] + matcher.scratch_bytes
-        sizes = held_bytes, task_bytes, scratch_bytes
+        sizes = least_bytes, held_bytes, task_bytes, scratch_bytes
         on_teams = spreads_a_volume and not by_slice
         plan = cls(blocks, matcher, encoding, prior, has_holes, by_slice, on_teams, *sizes)
-        return replace(plan, team_bytes=plan.on_team(encoding, pool)[1]) if on_teams else plan
+        spread, team_bytes = plan.on_team(encoding, pool) if on_teams else (encoding, 0)
+        what = f"a reconstruction at rank {rank} with {dictionary.atoms} atoms"
+        if not team_bytes:
+            pool.require(least_bytes, scan.folder, what, or_more_workers=on_teams)
+            return plan
+        scratch_bytes += spread.describe()["kernel_bytes"] - encoding.describe()["kernel_bytes"]
+        plan = replace(plan, task_bytes=max(search_bytes, spread.least_bytes), spread=spread)
+        return replace(plan, scratch_bytes=scratch_bytes, team_bytes=team_bytes)
 
     def on_team(self, encoding: Encoding, pool: Pool) -> tuple[Encoding, int]:
         """The operators for these workers as a team, and what each would hold; 0 if too much."""
         blocks, threads = self.blocks, -(-pool.slots // pool.processes)
         own_blocks = -(-len(blocks) // pool.processes)
-        image_bytes = _image_bytes(self.matcher, own_blocks * prod(blocks.shape(0)))
+        voxels = own_blocks * prod(blocks.shape(0))
+        # Stages overlap on a team, so there are two images in passing.
+        image_bytes = _image_bytes(self.matcher, voxels) + 8 * self.matcher.rank * voxels
         search_bytes = min(threads, own_blocks) * block_task_bytes(blocks, self.matcher, self.prior)
         room_bytes = pool.memory_bytes - self.matcher.least_bytes - image_bytes
         encoding = encoding.for_team(pool, room_bytes - search_bytes)
         piece_bytes, task_bytes = encoding.team_bytes(pool)
         fits = piece_bytes + max(search_bytes, threads * task_bytes) <= room_bytes
+        fits &= encoding.least_bytes <= pool.memory_bytes
         return encoding, image_bytes + piece_bytes if fits else 0
 
     @contextmanager
@@ -154,7 +174,7 @@ class ReconstructionPlan:
 
     def describe(self) -> dict[str, Any]:
         """The plan, for people to read."""
-        operator = self.encoding.describe()
+        operator = (self.spread or self.encoding).describe()
         return {
             "rank": self.matcher.rank,
             "spread": "by slice" if self.by_slice else "within each iteration",

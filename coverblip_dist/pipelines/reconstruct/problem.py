@@ -11,9 +11,9 @@ import numpy as np
 
 from coverblip_dist.pipelines.encode.prediction import Comparison
 from coverblip_dist.pipelines.match.matcher import Matcher
-from coverblip_dist.pipelines.match.travel import Searching, project_blocks
+from coverblip_dist.pipelines.match.travel import Searching, project_blocks, project_here
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages, block_task_bytes
-from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.runtime.pool import Pool, Stage
 from coverblip_dist.solver.diagnosis.misfit import Residual, residual_table
 from coverblip_dist.solver.penalties import Penalties
 from coverblip_dist.solver.state import Attempt, Iterate, Measurements, State, Trial
@@ -72,13 +72,13 @@ class BlockProblem:
         self._check()
         self._keep_only(state)
         for name in self._kept:
-            self._multiply(name, partial(images.restore_product, name))
+            images = self._awaiting(f"{name}/passing")
+            restore = partial(images.restore_product, name)
+            self._pool.run_stages(self._multiplying(images, name, restore))
         return measurements, state
 
     def each_block(self, task: Callable[[int], Any]) -> list[Any]:
-        blocks, matcher = self.images.blocks, self.images.matcher
-        task_bytes = block_task_bytes(blocks, matcher, self.images.prior)
-        return self._pool.map(task, range(len(blocks)), task_bytes=task_bytes)
+        return self._pool.run_stages([self._stage(task)])[0]
 
     def search(self, matcher: Matcher, task: Callable[[int], Searching], label: str) -> list[Any]:
         """Like `each_block`, for a task that yields queries."""
@@ -90,20 +90,31 @@ class BlockProblem:
             task,
             range(len(blocks)),
             task_bytes=block_task_bytes(blocks, matcher, self.images.prior),
-            label=label if self._show_progress else None,
+            label=self._shown(label),
         )
 
     def attempt(self, trial: Trial) -> Attempt:
         # A fresh name each time, so that no stray task of an earlier run can write into it.
-        name, images = ATTEMPT + uuid.uuid4().hex[:12], self.images
+        name = ATTEMPT + uuid.uuid4().hex[:12]
+        images, run = self._awaiting(name), self._pool.run_stages
         self._kept.add(name)
+        stepping = []
         if trial.prior_noise:  # each block then needs rows of its neighbours
-            self.each_block(partial(images.keep_stepped, name, trial))
-        found = self.search(images.matcher, partial(images.project, name, trial), "Searching")
+            stepping.append(self._stage(partial(images.keep_stepped, name, trial)))
+        project = partial(images.project, name, trial)
+        multiplying = self._multiplying(images, name, partial(images.measure, name, trial))
+        if images.matcher.fits:  # all at once, which on a team is one task for each worker
+            searching = self._stage(partial(project_here, images.matcher, project), name)
+            searching = searching._replace(label=self._shown("Searching"))
+            outcomes = run([*stepping, searching, *multiplying])
+            found = outcomes[len(stepping)]
+        else:
+            run(stepping)
+            found = self.search(images.matcher, project, "Searching")
+            self._workspace.drop(f"{name}/passing")
+            outcomes = run(multiplying)
         penalty, evaluations = map(sum, zip(*found, strict=True))
-        self._workspace.drop(f"{name}/passing")
-        sums = self._multiply(name, partial(images.measure, name, trial))
-        return Attempt(name, Sums.total(sums), penalty, evaluations)
+        return Attempt(name, Sums.total(outcomes[-1]), penalty, evaluations)
 
     def roughness(self, iterate: Iterate, penalties: Penalties) -> float:
         task = partial(self.images.roughness_penalty, iterate, penalties)
@@ -140,16 +151,31 @@ class BlockProblem:
         self._workspace.drop("sensitivity")
         return {"energy": float(energy), "preconditioned": preconditioned}
 
-    def _multiply(self, name: str, gather: Callable[[int], Any]) -> list[Any]:
-        images, source = self.images, f"{name}/x"
+    def _stage(self, task: Callable[[int], Any], passing: str | None = None) -> Stage:
+        """A task for each block. After it, what the attempt `passing` made in passing goes."""
+        blocks = self.images.blocks
+        task_bytes = block_task_bytes(blocks, self.images.matcher, self.images.prior)
+        stage = Stage(task, range(len(blocks)), task_bytes)
+        if passing is None:
+            return stage
+        return stage._replace(tidy=partial(self._workspace.drop, f"{passing}/passing"))
+
+    def _multiplying(
+        self, images: SliceImages, name: str, gather: Callable[[int], Any]
+    ) -> list[Stage]:
+        stages, source = [], f"{name}/x"
         if images.preconditioned:
-            self.each_block(partial(images.keep_image, Iterate(name)))
+            stages.append(self._stage(partial(images.keep_image, Iterate(name))))
             source = f"{name}/passing/image"
         pieces = f"{name}/passing/pieces"
-        images.encoding.apply(self._pool, images.slice_index, self._workspace, source, pieces)
-        outcomes = self.each_block(gather)
-        self._workspace.drop(f"{name}/passing")
-        return outcomes
+        stages += images.encoding.stages(images.slice_index, images.workspace, source, pieces)
+        return [*stages, self._stage(gather, name)]
+
+    def _awaiting(self, name: str) -> SliceImages:
+        return replace(self.images, workspace=self._workspace.awaiting(name))
+
+    def _shown(self, label: str) -> str | None:
+        return label if self._show_progress else None
 
     def _keep_only(self, state: State) -> None:
         for name in self._kept - {it.name for it in (state.current, state.previous) if it}:

@@ -1,11 +1,16 @@
 """Solving a volume on a team of workers, and going on from the checkpoint when they change."""
 
 import logging
+import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import count
 from typing import TYPE_CHECKING, TypeVar
 
+from coverblip_dist.errors import RESUME, RunError
+from coverblip_dist.pipelines.encode.encoding import Encoding
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
 from coverblip_dist.pipelines.reconstruct.plan import ReconstructionPlan
 from coverblip_dist.runtime.pool import Pool, WorkersChanged
@@ -20,6 +25,8 @@ Work = Callable[[SliceImages, Pool, Callable[[], None]], Outcome]
 # A new team loads its kernel anew and repeats a little work, which a few more workers do not repay.
 LEAST_GROWTH = 1.25
 MOST_SETBACKS = 3  # teams in a row that end before their first checkpoint
+WAIT_S = 1.0
+UNSTEADY = "The workers keep changing, or cannot reach each other"
 
 
 def run_on_teams(
@@ -28,33 +35,48 @@ def run_on_teams(
     """`work(images, pool, at_checkpoint)`, begun anew from its checkpoint as often as it takes.
 
     Images stay in the workers' memory whenever they fit there, and else pass through storage.
-    `work` must call `at_checkpoint` after each checkpoint.
+    If the workers that are left can do neither, more are waited for. `work` must call
+    `at_checkpoint` after each checkpoint.
     """
     from coverblip_dist.runtime.team import Team
 
-    setbacks = 0
+    setbacks, through_storage = 0, plan.least_bytes <= pool.memory_bytes
 
     def at_checkpoint(workers: int) -> None:
         nonlocal setbacks
         setbacks = -1
-        if len(pool.present()) >= LEAST_GROWTH * workers:
+        if len(pool.present()) >= workers:
             raise WorkersChanged
 
     while setbacks < MOST_SETBACKS:
-        pool.wait_for_a_worker()
-        encoding, held_bytes = plan.on_team(images.encoding, pool)
-        check = partial(at_checkpoint, pool.processes)
+        encoding, held_bytes = _wait_for_room(plan, images.encoding, pool, through_storage)
         try:
-            if not held_bytes:
-                return work(images, pool, check)
+            if not held_bytes:  # one more worker may be enough for a team
+                return work(images, pool, partial(at_checkpoint, pool.processes + 1))
+            encoding.prepare(pool)
+            check = partial(at_checkpoint, math.ceil(LEAST_GROWTH * pool.processes))
             with Team.formed(pool, held_bytes) as team:
                 workspace = team.workspace(images.workspace.folder, len(images.blocks))
                 return work(replace(images, encoding=encoding, workspace=workspace), team, check)
         except WorkersChanged:
             log.info("The workers have changed; going on from the last checkpoint")
             setbacks += 1
-    log.warning(
-        "The workers keep changing, or cannot reach each other. Images will pass through the "
-        "result store instead, which is slower."
-    )
+    if not through_storage:
+        raise RunError(f"{UNSTEADY}, and none has room for a whole image. {RESUME}")
+    log.warning(f"{UNSTEADY}. Images will pass through the result store instead, which is slower.")
     return work(images, pool, lambda: None)
+
+
+def _wait_for_room(
+    plan: ReconstructionPlan, encoding: Encoding, pool: "WorkerPool", through_storage: bool
+) -> tuple[Encoding, int]:
+    """`plan.on_team`, once there are workers that can go on."""
+    for wait in count():
+        pool.wait_for_a_worker()
+        spread, held_bytes = plan.on_team(encoding, pool)
+        if held_bytes or through_storage:
+            break
+        if not wait:
+            log.warning(f"{pool.processes} worker(s) cannot hold the volume; waiting for more")
+        time.sleep(WAIT_S)
+    return spread, held_bytes

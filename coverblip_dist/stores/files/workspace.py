@@ -46,6 +46,10 @@ class Workspace:
         """The same, for names that end in one of this many blocks. It matters only on a team."""
         return self
 
+    def awaiting(self, name: str) -> Self:
+        """The same, while tasks are making the arrays under `name/`. It matters only on a team."""
+        return self
+
     def put(self, name: str, array: np.ndarray, durable: bool = False) -> None:
         """Keep an array. A durable one is there for a run that resumes this one."""
         if self._held is not None:
@@ -72,25 +76,27 @@ class Workspace:
         return [self.get(name, index) for name in names]
 
     def take(self, name: str) -> np.ndarray:
-        """Get an array that is held in this process, and forget it. It may be changed."""
+        """On a team: wait for an array to reach this worker, and forget it. It may be changed."""
         assert self._held is not None
         return self._held.pop(self.folder.child(name).url)
 
     def put_rows(self, name: str, array: np.ndarray) -> None:
-        """Keep an array durably, with a checksum for each row, so that `get_row` can read one."""
+        """Keep an array durably, with a checksum for each row, so that `get_rows` can read some."""
         checksums = [google_crc32c.value(row.reshape(-1).view(np.uint8)) for row in array]
         self.note(f"{name}.rows", [array.dtype.str, array.shape, checksums])
         self.put(name, array, durable=True)
 
-    def get_row(self, name: str, row: int) -> np.ndarray:
-        """`array[row : row + 1]`."""
+    def get_rows(self, name: str, rows: slice) -> np.ndarray:
+        """`array[rows]`, for a slice with a start and a stop."""
         dtype, (_, *shape), checksums = self.recall(f"{name}.rows", expected=True)
-        size = np.dtype(dtype).itemsize * prod(shape)
-        read = partial(self.folder.read_range, name, HEADER_BYTES + row * size, size)
+        size, count = np.dtype(dtype).itemsize * prod(shape), rows.stop - rows.start
+        read = partial(self.folder.read_range, name, HEADER_BYTES + rows.start * size, count * size)
         raw = once_visible(self.folder.child(name), read)
-        if raw is None or len(raw) != size or google_crc32c.value(raw) != checksums[row]:
+        if raw is None or len(raw) != count * size:
             raise self._damage(name, raw)
-        return raw.view(dtype).reshape(1, *shape)
+        if [google_crc32c.value(row) for row in raw.reshape(count, size)] != checksums[rows]:
+            raise self._damage(name, raw)
+        return raw.view(dtype).reshape(count, *shape)
 
     def has(self, name: str) -> bool:
         file = self.folder.child(name)

@@ -10,6 +10,7 @@ from coverblip_dist.pipelines.encode.cartesian import CartesianOperator
 from coverblip_dist.pipelines.encode.deblurring import Deblurring
 from coverblip_dist.pipelines.encode.direct import DirectOperator
 from coverblip_dist.pipelines.encode.encoding import Encoding
+from coverblip_dist.pipelines.encode.kernel import Kernel
 from coverblip_dist.pipelines.encode.toeplitz import ToeplitzOperator
 from coverblip_dist.runtime.cluster import Cluster
 from coverblip_dist.runtime.connect import connect
@@ -47,7 +48,7 @@ class Run:
         blocks = range(len(self.blocks))
         for block in blocks:
             self.workspace.put(f"x/{block}", field[self.blocks.span(block)])
-        self.encoding.apply(self.pool, slice_index, self.workspace, "x", "h")
+        self.pool.run_stages(self.encoding.stages(slice_index, self.workspace, "x", "h"))
         return np.concatenate([self.encoding.gather(self.workspace, "h", b) for b in blocks])
 
     def prediction(self, slice_index=0):
@@ -201,20 +202,21 @@ def test_workers_agree_with_one_thread(tmp_path):
 def test_an_interrupted_kernel_is_finished_not_begun_again(tmp_path, monkeypatch):
     use(monkeypatch, ToeplitzOperator)
     scan, made = small_scan((9, 6, 11)), []
-    store, spread = scan.store(tmp_path / "scan.zarr"), ToeplitzOperator._spread
+    store, spread = scan.store(tmp_path / "scan.zarr"), Kernel._spread
 
-    def fails_once(self, parts, segment, pairs):
+    def fails_once(self, parts, segment, run):
         if len(made) == 3:
             made.append(None)
             raise KeyboardInterrupt
-        spread(self, parts, segment, pairs)
-        made.extend(pairs)
+        spread(self, parts, segment, run)
+        made.append((run[0], *run[1]))
 
-    monkeypatch.setattr(ToeplitzOperator, "_spread", fails_once)
+    monkeypatch.setattr(Kernel, "_spread", fails_once)
     with pytest.raises(KeyboardInterrupt):
         Run(scan, tmp_path, 1, store=store)
-    assert_matches_fourier_sums(Run(scan, tmp_path, store=store), scan)
-    assert made == [0, 1, 2, None, 3, 4]
+    assert_matches_fourier_sums(Run(scan, tmp_path, 1, store=store), scan)
+    assert made.pop(3) is None
+    assert made == [(slab, pair) for slab in range(3) for pair in range(5)]
 
 
 @pytest.mark.parametrize(

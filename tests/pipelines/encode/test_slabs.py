@@ -43,7 +43,7 @@ def normal(client, count, run, fields, room_bytes=GIB):
         for field in fields:
             team.map(partial(put, workspace, run.blocks, field), blocks)
             before = np.array(team.traffic())
-            encoding.apply(team, 1, workspace, "x", "h")
+            team.run_stages(encoding.stages(1, workspace, "x", "h"))
             products.append(
                 np.concatenate(team.map(partial(encoding.gather, workspace, "h"), blocks))
             )
@@ -91,8 +91,8 @@ def test_each_worker_sends_less_as_workers_are_added(workers, tmp_path):
 def test_a_damaged_plane_of_the_kernel_is_reported(workers, tmp_path):
     scan = small_scan((9, 6, 11))
     run = Run(scan, tmp_path)
-    share = tmp_path / "work/encoding/kernel/0-2"
+    share = tmp_path / "work/encoding/kernel/0-4/2-1"
     data = share.read_bytes()
     share.write_bytes(data[:-99] + bytes([data[-99] ^ 1]) + data[-98:])
-    with pytest.raises(DamagedError, match=r"kernel/0-2.*damaged"):
+    with pytest.raises(DamagedError, match=r"kernel/0-4/2-1.*damaged"):
         normal(workers, 2, run, [np.ones((9, 6, 11, scan.basis.shape[1]), np.complex64)])
