@@ -39,6 +39,7 @@ class Wanted(NamedTuple):
 class Parcel:
     """Dask pickles this whole, and sends the arrays in it without a copy."""
 
+    turn: int
     content: Any
 
 
@@ -141,17 +142,17 @@ class Holding:
             self._require_open()
             return self.arrays.pop(url)
 
-    async def keep(self, turn: int, parcel: Parcel) -> None:
-        await asyncio.wrap_future(self._arrival(turn))
+    async def keep(self, parcel: Parcel) -> None:
+        await self._once_there(parcel.turn)
         self._hold(_usable(parcel.content))
 
-    async def hand_over(self, turn: int, parcel: Parcel) -> Parcel:
-        for name in (turn, *(one.url for one in parcel.content if one.awaited)):
-            await asyncio.wrap_future(self._arrival(name))
+    async def hand_over(self, parcel: Parcel) -> Parcel:
+        for name in (parcel.turn, *(one.url for one in parcel.content if one.awaited)):
+            await self._once_there(name)
         parts = {url: np.asarray(a, order="C") for url, a in self._parts(parcel.content).items()}
         with self._lock:
             self.sent_bytes += sum(part.nbytes for part in parts.values())
-        return Parcel(parts)
+        return Parcel(parcel.turn, parts)
 
     def _hold(self, arrays: Mapping[str, np.ndarray]) -> None:
         with self._lock:
@@ -170,12 +171,12 @@ class Holding:
         return sorted(set(places) - {self.place}, key=lambda place: (place < self.place, place))
 
     def _call(self, place: int, method: str, content: Any, size_bytes: int = 0) -> Future[Any]:
-        turn = self._turn
+        parcel = Parcel(self._turn, content)
 
         async def call() -> Any:
             try:
                 async with self._calling[place]:
-                    return await getattr(self._peers[place], method)(turn, Parcel(content))
+                    return await getattr(self._peers[place], method)(parcel)
             except Exception as error:
                 log.info("A call to another worker failed: %r", error)
                 self._close()  # which cancels this call too
@@ -194,6 +195,10 @@ class Holding:
             if name in self.arrays or name == self._turn:
                 self._announce([name])
         return arrival
+
+    async def _once_there(self, name: str | int) -> None:
+        if not (arrival := self._arrival(name)).done():
+            await asyncio.wrap_future(arrival)
 
     def _announce(self, names: Iterable[str | int]) -> None:
         for name in names:

@@ -4,8 +4,10 @@ The padded image never exists. Lines are padded, transformed, multiplied and tra
 while they are in the cache, sixteen at a time. Spectra stay in the scrambled order
 in which an FFT leaves them, and the kernel is stored in that order.
 
-An image has axes 0, 1 and 2; a 2D one has a single row along axis 0. Packed, it is an array of
-complex vectors (strip, axis 1, component, axis 0), where a strip is 16 neighbours along axis 2.
+Here the axes are numbered in the order of their FFTs. Axis 1 is the image's first, along which it
+is cut into blocks, so that a block holds whole lines of axis 0. A 2D image has one voxel along axis
+0. Packed, an image is an array of complex vectors (strip, axis 1, component, axis 0), where a strip
+is 16 neighbours along axis 2.
 """
 
 from typing import NamedTuple
@@ -39,33 +41,29 @@ class Axis(NamedTuple):
 
 
 @kernel
-def pack(
-    packed: np.ndarray, rows: np.ndarray, first_row: int, first_line: int, first_component: int
-) -> None:
-    """Copy `rows` (axis 0, axis 1, axis 2, component) into a packed image."""
-    for line in range(rows.shape[1]):
+def pack(packed: np.ndarray, values: np.ndarray, first_line: int, first_component: int) -> None:
+    """Copy `values` (axis 1, axis 0, axis 2, component) into a packed image."""
+    for line in range(len(values)):
         for strip in range(len(packed)):
-            for row in range(len(rows)):
-                for component in range(rows.shape[3]):
-                    vector = packed[
-                        strip, first_line + line, first_component + component, first_row + row
-                    ]
-                    for lane in range(min(WIDTH, rows.shape[2] - WIDTH * strip)):
-                        value = rows[row, line, WIDTH * strip + lane, component]
+            for row in range(values.shape[1]):
+                for component in range(values.shape[3]):
+                    vector = packed[strip, first_line + line, first_component + component, row]
+                    for lane in range(min(WIDTH, values.shape[2] - WIDTH * strip)):
+                        value = values[line, row, WIDTH * strip + lane, component]
                         vector[0, lane], vector[1, lane] = value.real, value.imag
 
 
 @kernel
-def unpack(packed: np.ndarray, rows: np.ndarray, first_row: int, first_line: int) -> None:
-    """Fill `rows` (axis 0, axis 1, axis 2, component) from a packed image."""
-    for line in range(rows.shape[1]):
+def unpack(packed: np.ndarray, values: np.ndarray, first_line: int) -> None:
+    """Fill `values` (axis 1, axis 0, axis 2, component) from a packed image."""
+    for line in range(len(values)):
         for strip in range(len(packed)):
-            for row in range(len(rows)):
-                for component in range(rows.shape[3]):
-                    vector = packed[strip, first_line + line, component, first_row + row]
-                    for lane in range(min(WIDTH, rows.shape[2] - WIDTH * strip)):
+            for row in range(values.shape[1]):
+                for component in range(values.shape[3]):
+                    vector = packed[strip, first_line + line, component, row]
+                    for lane in range(min(WIDTH, values.shape[2] - WIDTH * strip)):
                         value = complex(vector[0, lane], vector[1, lane])
-                        rows[row, line, WIDTH * strip + lane, component] = value
+                        values[line, row, WIDTH * strip + lane, component] = value
 
 
 @helper

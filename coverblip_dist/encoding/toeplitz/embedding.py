@@ -5,7 +5,8 @@ This is Toeplitz embedding (Wajer and Pruessmann, ISMRM 2001), here of an image 
 At each frequency of that grid the kernel is a Hermitian (component, component) matrix. It is kept
 as real entries: those of the real part and, unless the basis is real up to a phase, of the
 imaginary part. In 3D the frequencies along axis 0 fall into residue classes, and AᴴWA is a sum of
-one term for each class and coil. A term needs only its class's share of the kernel.
+one term for each class and coil. A term needs only its class's share of the kernel. Axes are
+numbered as in `convolution.py`, and so are `shape` and `padded`.
 """
 
 import math
@@ -33,7 +34,7 @@ class Toeplitz:
 
     def __init__(self, matrix: Sequence[int], basis: np.ndarray) -> None:
         self.matrix, self.rank, self._basis = tuple(matrix), basis.shape[1], basis
-        self.shape = (1, *matrix)[-3:]
+        self.shape = (matrix[1] if len(matrix) == 3 else 1, matrix[0], matrix[-1])
         rows, lines, columns = self.shape
         self.classes = 1 if len(matrix) == 2 else FEWEST_CLASSES
         while self.classes * MOST_PLANES < 2 * rows:
@@ -105,7 +106,10 @@ class Toeplitz:
         factors = np.stack([self._pair_factors(pair, shot_of_frame) for pair in pairs], axis=1)
         grid = FineGrid(gridding, len(pairs))
         for run, points, weights in shots:
-            located = Points(gridding, points, np.arange(len(points)), span=self.matrix)
+            if len(self.matrix) == 3:
+                points = points.take([1, 0, 2], axis=-1)
+            span = self.shape[-len(self.matrix) :]
+            located = Points(gridding, points, np.arange(len(points)), span)
             grid.add(located, weights, factors[run])
             del located, points, weights
         return np.moveaxis(grid.images(), -1, 0)
@@ -167,9 +171,9 @@ class Toeplitz:
     def packed_bytes(self, components: int) -> int:
         return 8 * WIDTH * self._strips * self.shape[1] * components * self.shape[0]
 
-    def packed(self, components: int) -> np.ndarray:
-        """A packed image of zeros."""
-        return zeros(self._strips, self.shape[1], components, self.shape[0])
+    def packed(self, components: int, rows: int | None = None) -> np.ndarray:
+        """A packed image of zeros, or a slab of so many of its rows."""
+        return zeros(self._strips, rows or self.shape[1], components, self.shape[0])
 
     @property
     def axes(self) -> tuple[Axis, Axis, Axis]:
@@ -183,19 +187,17 @@ class Toeplitz:
     def pack(self, packed: np.ndarray, rows: slice, values: np.ndarray, first: int = 0) -> None:
         """Copy some rows of a field into a packed image, from its component `first` on."""
         values = np.ascontiguousarray(values, np.complex64)
-        if values.shape[:-1] != (rows.stop - rows.start, *self.matrix[1:]):
+        # The compiled code checks no index.
+        fits = rows.stop <= packed.shape[1] and first + values.shape[-1] <= packed.shape[2]
+        if not fits or values.shape[:-1] != (rows.stop - rows.start, *self.matrix[1:]):
             raise ValueError(f"{values.shape} is not rows {rows} of a matrix {self.matrix}")
-        convolution.pack(packed, *self._placed(rows, values), first)
+        convolution.pack(packed, _with_three_axes(values), rows.start, first)
 
     def unpack(self, packed: np.ndarray, rows: slice) -> np.ndarray:
         """Some rows of a packed image, as (row, ..., component)."""
         values = np.empty((rows.stop - rows.start, *self.matrix[1:], self.rank), np.complex64)
-        convolution.unpack(packed, *self._placed(rows, values))
+        convolution.unpack(packed, _with_three_axes(values), rows.start)
         return values
-
-    def _placed(self, rows: slice, values: np.ndarray) -> tuple[np.ndarray, int, int]:
-        """The values with three image axes, and where they start along the first two."""
-        return (values, rows.start, 0) if values.ndim == 4 else (values[None], 0, rows.start)
 
     def scratch_shapes(self, coils: int) -> list[tuple[int, ...]]:
         """The arrays of vectors that `add_term` needs for this many coils at once."""
@@ -230,6 +232,10 @@ class Toeplitz:
         convolution.to_planes(planes, image, maps, residue, rows, work)
         convolution.convolve_planes(planes, share, self._entries, lines, columns, tiles, work)
         convolution.add_from_planes(planes, total, maps, residue, rows, work)
+
+
+def _with_three_axes(values: np.ndarray) -> np.ndarray:
+    return values if values.ndim == 4 else values[:, None]
 
 
 def _is_real_up_to_phase(basis: np.ndarray) -> bool:

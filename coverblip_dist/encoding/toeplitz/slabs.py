@@ -1,8 +1,8 @@
 """The Toeplitz operator of a volume in two halves, so that many processes can share one image.
 
-This is the slab decomposition of parallel FFTs. A *slab* is the whole image at some places along
-axis 1: enough for the coil maps and the padded FFT along axis 0. That gives *planes*, one for each
-frequency of axis 0. The slabs' pieces of a plane are enough for the other two FFTs and the kernel.
+This is the slab decomposition of parallel FFTs. A *slab* is some rows of the image: enough for the
+coil maps and the first padded FFT. That gives *planes*, one for each of its frequencies. The slabs'
+pieces of a plane are enough for the other two FFTs and the kernel.
 """
 
 from collections.abc import Sequence
@@ -15,10 +15,7 @@ from coverblip_dist.kernels.complex_vectors import zeros
 
 
 class Slabs:
-    """Packed slabs are (strip, line, component, row) vectors, with lines along axis 1.
-
-    Pieces of planes are (plane, coil, strip, line, component) vectors.
-    """
+    """Slabs are packed by `Toeplitz`. Pieces are (plane, coil, strip, row, component) vectors."""
 
     def __init__(self, toeplitz: Toeplitz, coils: int) -> None:
         self._toeplitz, self._coils = toeplitz, coils
@@ -27,26 +24,8 @@ class Slabs:
         self.plane_bytes = toeplitz.packed_bytes(coils * self._rank) // toeplitz.shape[0]
         self.plane_kernel_bytes = toeplitz.share_bytes // self.class_planes
 
-    def zeros(self, lines: int, components: int) -> np.ndarray:
-        return zeros(self._strips, lines, components, self._toeplitz.shape[0])
-
-    def room_for_planes(self, classes: int, lines: int) -> np.ndarray:
-        return zeros(classes * self.class_planes, self._coils, self._strips, lines, self._rank)
-
-    def pack(self, slab: np.ndarray, first_row: int, values: np.ndarray, first: int = 0) -> None:
-        """Copy `values` (row, line, axis 2, component) into a slab, from component `first` on."""
-        rows, lines, columns, components = values.shape
-        # The compiled code checks no index.
-        fits = first_row + rows <= slab.shape[3] and first + components <= slab.shape[2]
-        if not fits or (lines, columns) != (slab.shape[1], self._toeplitz.shape[2]):
-            raise ValueError(f"{values.shape} does not fit the slab {slab.shape}")
-        convolution.pack(slab, np.ascontiguousarray(values, np.complex64), first_row, 0, first)
-
-    def unpack(self, slab: np.ndarray, rows: slice) -> np.ndarray:
-        shape = rows.stop - rows.start, slab.shape[1], self._toeplitz.shape[2], self._rank
-        values = np.empty(shape, np.complex64)
-        convolution.unpack(slab, values, rows.start, 0)
-        return values
+    def room_for_planes(self, classes: int, rows: int) -> np.ndarray:
+        return zeros(classes * self.class_planes, self._coils, self._strips, rows, self._rank)
 
     def to_planes(
         self, planes: np.ndarray, image: np.ndarray, maps: np.ndarray, residues: range
@@ -72,7 +51,7 @@ class Slabs:
     def convolve(
         self, pieces: Sequence[np.ndarray], kernel: np.ndarray, scratch: Sequence[np.ndarray]
     ) -> None:
-        """Convolve one plane in place, given every slab's piece (coil, strip, line, component).
+        """Convolve one plane in place, given every slab's piece (coil, strip, row, component).
 
         `kernel` is the plane's row of its class's share, with the first axis kept.
         """

@@ -1,7 +1,7 @@
 """Making the Toeplitz kernel on a pool, and reading it back. No task holds the whole of it.
 
 Tasks by pair of entries and slab of lags grid the trajectory, and transform each plane. Tasks by
-group of places within a plane then transform along axis 0. The shared workspace holds:
+group of places within a plane then transform along the third axis. The shared workspace holds:
 
     kernel/SEGMENT-GROUPS/CLASS-GROUP    (plane, place, entry, 16), each plane with a checksum
     kernel/SEGMENT                       how many groups there are, noted last

@@ -62,13 +62,13 @@ class SlabOperator:
         scan, self._kernel = problem.scan, Kernel(problem)
         toeplitz, self._segments = self._kernel.toeplitz, self._kernel.segments
         self._problem, self._slabs = problem, (slabs := Slabs(toeplitz, scan.coils))
-        self._lines = split(scan.matrix[1], pool.slots)
-        self.tasks, self.kernel_bytes = len(self._lines), self._kernel.size_bytes
-        self.prepare_bytes, self._dealt = self._kernel.least_bytes, False
+        self._rows = split(scan.matrix[0], pool.slots)
+        self.tasks, self.kernel_bytes = len(self._rows), self._kernel.size_bytes
+        self.prepare_bytes, self._has_maps = self._kernel.least_bytes, False
 
         # What the fullest process has of everything that is cut into slabs.
         threads = -(-self.tasks // pool.processes)
-        share = threads * -(-scan.matrix[1] // self.tasks) / scan.matrix[1]
+        share = threads * -(-scan.matrix[0] // self.tasks) / scan.matrix[0]
         slabs_bytes = toeplitz.packed_bytes(3 * problem.rank + self._segments * scan.coils)
         working_bytes = (
             slabs.plane_bytes
@@ -102,15 +102,12 @@ class SlabOperator:
     def stages(
         self, slice_index: int, workspace: Workspace, source: str, target: str
     ) -> list[Stage]:
-        """The first call's stages also hand out the coil maps."""
+        """The first call's stages also load the coil maps."""
         stages, own = [], workspace.child(target).cut_into(self.tasks)
         each = partial(Stage, items=range(self.tasks), task_bytes=self.task_bytes)
-        if not self._dealt:
-            maps = workspace.child(MAPS).cut_into(self.tasks)
-            chunks = range(len(self._problem.scan.map_blocks) * self._problem.scan.coils)
-            stages.append(Stage(partial(self._deal, slice_index, maps), chunks, self.task_bytes))
-            stages.append(each(partial(self._pack_maps, maps)))
-            self._dealt = True
+        if not self._has_maps:
+            stages.append(each(partial(self._load_maps, slice_index, workspace)))
+            self._has_maps = True
         for number in range(len(self._rounds) + 1):
             stages.append(each(partial(self._transform, workspace, source, target, number)))
             if number < len(self._rounds):
@@ -118,71 +115,56 @@ class SlabOperator:
         return stages
 
     def gather(self, workspace: Workspace, target: str, block: int) -> np.ndarray:
-        names = [f"{target}/{part}/{block}" for part in range(self.tasks)]
-        return np.concatenate(workspace.get_all(names), axis=1)
+        rows = self._problem.blocks.span(block)
+        parts = [
+            p for p, own in enumerate(self._rows) if own.start < rows.stop and rows.start < own.stop
+        ]
+        return np.concatenate([workspace.get(f"{target}/{part}/{block}") for part in parts])
 
-    def _deal(self, slice_index: int, maps: Workspace, chunk: int) -> None:
-        """Read one chunk of the coil maps, and send each part its lines."""
-        scan, deblurring = self._problem.scan, self._problem.deblurring
-        block, coil = divmod(chunk, scan.coils)
-        rows = scan.map_blocks.span(block)
-        values = {str(coil): scan.coil_maps(slice_index, slice(coil, coil + 1), rows)[0]}
-        if deblurring and coil == 0:
-            values["field"] = deblurring.field_hz(slice_index, rows)
-        maps.put_all(
-            {
-                f"{name}/{block}/{part}": whole[:, lines].copy()
-                for name, whole in values.items()
-                for part, lines in enumerate(self._lines)
-            }
-        )
-
-    def _pack_maps(self, maps: Workspace, part: int) -> None:
-        scan, deblurring, lines = self._problem.scan, self._problem.deblurring, self._lines[part]
-
-        def dealt(name: object) -> np.ndarray:
-            blocks = range(len(scan.map_blocks))
-            return np.concatenate([maps.take(f"{name}/{block}/{part}") for block in blocks])
-
-        width = lines.stop - lines.start
-        packed = [self._slabs.zeros(width, scan.coils) for _ in range(self._segments)]
+    def _load_maps(self, slice_index: int, workspace: Workspace, part: int) -> None:
+        scan, deblurring, rows = self._problem.scan, self._problem.deblurring, self._rows[part]
+        toeplitz, count = self._kernel.toeplitz, rows.stop - rows.start
+        packed = [toeplitz.packed(scan.coils, count) for _ in range(self._segments)]
         if deblurring:
-            field_hz, times_ms = dealt("field"), deblurring.kernel_segments().times_ms
+            field_hz = deblurring.field_hz(slice_index, rows)
+            times_ms = deblurring.kernel_segments().times_ms
         for coil in range(scan.coils):
-            values = dealt(coil)
+            values = scan.coil_maps(slice_index, slice(coil, coil + 1), rows)[0]
             for segment, slab in enumerate(packed):
-                turned = (
-                    values * phase_factor(field_hz, times_ms[segment]) if deblurring else values
-                )
-                self._slabs.pack(slab, 0, turned[..., None], coil)
-        maps.put_all({f"packed/{segment}/{part}": slab for segment, slab in enumerate(packed)})
+                phase = phase_factor(field_hz, times_ms[segment]) if deblurring else 1
+                toeplitz.pack(slab, slice(0, count), (values * phase)[..., None], coil)
+        maps = workspace.child(MAPS).cut_into(self.tasks)
+        maps.put_all({f"{segment}/{part}": slab for segment, slab in enumerate(packed)})
 
     def _transform(
         self, workspace: Workspace, source: str, target: str, number: int, part: int
     ) -> None:
         """Add what came back from the round before `number`, and send the planes of that round."""
-        slabs, blocks, lines = self._slabs, self._problem.blocks, self._lines[part]
+        slabs, toeplitz, rows = self._slabs, self._kernel.toeplitz, self._rows[part]
         own, maps = (workspace.child(name).cut_into(self.tasks) for name in (target, MAPS))
+        blocks = self._problem.blocks
+        # Slabs and blocks coincide, or nearly, unless the workers have changed.
+        spans = {block: blocks.span(block) for block in blocks.covering(rows)}
         if number == 0:
-            width, rank = lines.stop - lines.start, self._problem.rank
-            image, total = slabs.zeros(width, rank), slabs.zeros(width, rank)
-            planes = slabs.room_for_planes(len(self._rounds[0][1]), width)
-            names = [f"{source}/{block}" for block in range(len(blocks))]
-            for block, values in enumerate(workspace.get_all(names, (slice(None), lines))):
-                slabs.pack(image, blocks.span(block).start, values)
+            count = rows.stop - rows.start
+            image, total = (toeplitz.packed(toeplitz.rank, count) for _ in range(2))
+            planes = slabs.room_for_planes(len(self._rounds[0][1]), count)
+            for block, span in spans.items():
+                values = workspace.get(f"{source}/{block}", _within(rows, span))
+                toeplitz.pack(image, _within(span, rows), values)
         else:
             image, total, planes = (own.take(f"{n}/{part}") for n in ("image", "total", "planes"))
             for run in chain(*self._runs):
                 planes[run] = own.take(f"back/{run.start}/{part}")
             segment, residues = self._rounds[number - 1]
-            slabs.add_from_planes(planes, total, maps.get(f"packed/{segment}/{part}"), residues)
+            slabs.add_from_planes(planes, total, maps.get(f"{segment}/{part}"), residues)
         if number == len(self._rounds):
             del image, planes
-            sums = (slabs.unpack(total, blocks.span(block)) for block in range(len(blocks)))
-            workspace.put_all({f"{target}/{part}/{b}": values for b, values in enumerate(sums)})
+            sums = {block: toeplitz.unpack(total, _within(s, rows)) for block, s in spans.items()}
+            workspace.put_all({f"{target}/{part}/{block}": sums[block] for block in sums})
             return
         segment, residues = self._rounds[number]
-        slabs.to_planes(planes, image, maps.get(f"packed/{segment}/{part}"), residues)
+        slabs.to_planes(planes, image, maps.get(f"{segment}/{part}"), residues)
         own.put_all({f"image/{part}": image, f"total/{part}": total, f"planes/{part}": planes})
         for step in range(max(map(len, self._runs))):
             runs = ((o, runs[step]) for o, runs in enumerate(self._runs) if step < len(runs))
@@ -210,3 +192,8 @@ class SlabOperator:
             size_bytes = count * self._slabs.plane_kernel_bytes
             yield from self._problem.kept(key, read, size_bytes) if keep else read()
             plane += count
+
+
+def _within(rows: slice, span: slice) -> slice:
+    """Those of `rows` that lie in `span`, counted from its start."""
+    return slice(max(rows.start, span.start) - span.start, min(rows.stop, span.stop) - span.start)

@@ -102,7 +102,7 @@ def small_chunks(monkeypatch):
         ((13, 37), {"rank": 1}),
         ((9, 6, 11), {"coils": 5, "rank": 2}),
         ((6, 17, 5), {"basis": "real", "shots": 9}),
-        ((67, 3, 4), {"coils": 1}),
+        ((3, 67, 4), {"coils": 1}),
         ((5, 4, 1), {}),
         ((11, 8), {"basis": "identity", "frames": 11, "coils": 2}),
     ],
@@ -216,7 +216,7 @@ def test_an_interrupted_kernel_is_finished_not_begun_again(tmp_path, monkeypatch
         Run(scan, tmp_path, 1, store=store)
     assert_matches_fourier_sums(Run(scan, tmp_path, 1, store=store), scan)
     assert made.pop(3) is None
-    assert made == [(slab, pair) for slab in range(3) for pair in range(5)]
+    assert made == [(slab, pair) for slab in range(2) for pair in range(5)]
 
 
 @pytest.mark.parametrize(

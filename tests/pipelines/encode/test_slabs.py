@@ -57,7 +57,8 @@ def normal(client, count, run, fields, room_bytes=GIB):
     [
         ((9, 6, 11), "anywhere", {"coils": 5, "rank": 2}, 2, GIB),
         ((6, 17, 5), "anywhere", {"basis": "real"}, 2, 0),
-        ((67, 3, 4), "anywhere", {"coils": 1}, 4, GIB),
+        ((3, 67, 4), "anywhere", {"coils": 1}, 4, GIB),
+        ((23, 34, 4), "anywhere", {"coils": 2}, 3, GIB),
         ((3, 7, 4), "blurred", {"coils": 2}, 2, GIB),
         ((9, 6, 11), 1, {}, 3, GIB),
     ],
@@ -83,8 +84,8 @@ def test_each_worker_sends_less_as_workers_are_added(workers, tmp_path):
     fields = noise(np.random.default_rng(1), 2, *scan.matrix, 2)
     run = Run(scan, tmp_path)
     for count in (2, 8):
-        # There and back for each coil, padded once, and the image there and back.
-        whole_bytes = (4 * 4 + 2) * fields[0].astype(np.complex64).nbytes
+        # There and back for each coil, padded once. Slabs and blocks coincide.
+        whole_bytes = 4 * 4 * fields[0].astype(np.complex64).nbytes
         assert normal(workers, count, run, fields)[1] == whole_bytes * (count - 1) // count**2
 
 
