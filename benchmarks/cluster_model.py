@@ -1,7 +1,8 @@
 """A model, not a measurement: one iteration on a cube, by single-threaded workers.
 
-Stages follow one another, and each waits for its slowest task. Nothing is taken to overlap, but for
-the checkpoint, which is written while the operator runs. The kernel is taken to stay in memory.
+Computing and exchanging do not overlap, and each exchange waits for the slowest worker. An exchange
+takes as long as the link or as the worker's own sending and receiving, whichever is slower. The
+checkpoint is written while the operator runs, and the kernel is taken to stay in memory.
 """
 
 import math
@@ -10,54 +11,58 @@ from typing import Any
 
 import numpy as np
 
-from coverblip_dist.pipelines.encode.slabs import ROUND_BYTES
+from coverblip_dist.encoding.toeplitz.embedding import Toeplitz
+from coverblip_dist.encoding.toeplitz.slabs import Slabs
+from coverblip_dist.pipelines.encode.slabs import classes_per_round, runs_of_planes
 
 LINK_BYTES_PER_S = 1.25e9  # 10 Gbit/s for each worker, in each direction
-HALO_ROWS = 5  # on each side: three for the prior, and one of two iterates for the roughness
-CALLS = 4  # to all workers in an iteration: three to drop arrays, and one to wait for writes
-
-
-def sent_bytes(side: int, rank: int, coils: int, workers: int) -> float:
-    """By the busiest worker: padded planes for each coil and the image, there and back; halos."""
-    image_bytes = 8 * rank * side**3
-    halo_bytes = min(2, workers - 1) * HALO_ROWS * image_bytes / side
-    return (4 * coils + 2) * image_bytes * (workers - 1) / workers**2 + halo_bytes
+HALO_ROWS = (3, 1, 1)  # on each side: for the prior, and of two iterates for the roughness
 
 
 @dataclass(frozen=True)
 class Model:
-    """`side` is that of the recorded volume, and `overheads` are those of `recorded_run`."""
+    """The costs are those of `recorded_run.overheads`: for a call, a byte, a turn and a task."""
 
-    side: int
     rank: int
     coils: int
-    overheads: dict[str, float]
+    call_s: float
+    byte_s: float
+    turn_s: float
+    task_s: float
+
+    def traffic(self, side: int, workers: int) -> tuple[float, int]:
+        """The busiest worker's bytes and calls: padded planes there and back, and halos."""
+        toeplitz = Toeplitz((side,) * 3, np.ones((1, self.rank)))
+        slabs, sides = Slabs(toeplitz, self.coils), min(2, workers - 1)
+        classes = classes_per_round(slabs, toeplitz.classes, workers)
+        runs = toeplitz.classes // classes * len(runs_of_planes(slabs, classes, workers)[0])
+        image_bytes = 8 * self.rank * side**3
+        sent = 4 * self.coils * image_bytes * (workers - 1) / workers**2
+        sent += sides * sum(HALO_ROWS) * image_bytes / side
+        halo_calls = sides * sum(math.ceil(rows * workers / side) for rows in HALO_ROWS)
+        return sent, 2 * runs * (workers - 1) + halo_calls
 
     def seconds(
         self, record: dict[str, Any], side: int, workers: int, link: float = LINK_BYTES_PER_S
     ) -> dict[str, float]:
         """The parts of an iteration's time. Tasks take as long for each voxel as in `record`."""
-        growth, cost = (side / self.side) ** 3, self.overheads
-        computing = waiting = 0.0
-        block_stages = 0
-        for stages in zip(*(attempt["stages"] for attempt in record["attempts"]), strict=True):
+        growth, computing, waiting = (side / record["side"]) ** 3, 0.0, 0.0
+        for stages in zip(*(entry["stages"] for entry in record["iterations"]), strict=True):
             seconds = growth * np.median([stage["task_s"] for stage in stages], axis=0)
-            if stages[0]["in_slabs"]:  # FFTs, in even parts
-                computing += seconds.sum() * math.log(2 * side, 2 * self.side) / workers
+            if "SlabOperator" in stages[0]["name"]:  # FFTs, in even parts
+                computing += seconds.sum() * math.log(2 * side, 2 * record["side"]) / workers
                 continue
-            block_stages += 1
             shares = np.repeat(seconds / workers, workers).reshape(workers, -1).sum(axis=1)
             computing, waiting = computing + shares.mean(), waiting + shares.max() - shares.mean()
-        planes_bytes = 16 * self.rank * self.coils * side**3 / workers
-        rounds = 2 ** max(0, math.ceil(math.log2(planes_bytes / ROUND_BYTES)))
-        sent = sent_bytes(side, self.rank, self.coils, workers)
-        requests = (2 * rounds + 2) * (workers - 1)
-        stages = block_stages + 2 * rounds + 1
-        scheduling = stages * (cost["stage_s"] + workers * cost["task_s"])
+        sent, calls = self.traffic(side, workers)
         return {
             "Computing": float(computing),
             "Waiting for the slowest": float(waiting),
+            "Scheduling": self.turn_s + workers * self.task_s,
+            "Sending and receiving": sent * self.byte_s + calls * self.call_s,
             "Link": sent / link,
-            "Copying": sent * cost["byte_s"] + requests * cost["request_s"],
-            "Scheduling": scheduling + CALLS * workers * cost["call_s"],
         }
+
+
+def total_s(parts: dict[str, float]) -> float:
+    return sum(parts.values()) - min(parts["Link"], parts["Sending and receiving"])

@@ -96,22 +96,27 @@ def swap(workspace: Workspace, count: int, size_bytes: int, worker: int) -> None
 
 
 def overheads(pool: WorkerPool, folder: Folder) -> dict[str, float]:
-    """Processor seconds that each of two workers spends on sending and receiving."""
+    """What Dask takes: the wall and the driver's seconds for an empty turn; between two workers,
+    the processor seconds of each for a call and a byte that go both ways."""
     with Team.formed(pool, 0) as team:
-        workspace = team.workspace(folder, 2)
+        workspace, workers, clocks = team.workspace(folder, 2), range(pool.processes), []
+        for _ in range(CALLS):
+            team.map(abs, workers)
+            clocks.append((time.perf_counter(), time.process_time()))
+        turn_s, driver_s = np.median(np.diff(clocks, axis=0), axis=0)
+        if pool.processes != 2:
+            return {"driver_s": driver_s}
 
         def seconds(count: int, size_bytes: int) -> float:
-            clocks = []
+            used = []
             for _ in range(6):
-                team.map(partial(swap, workspace, count, size_bytes), range(2))
-                clocks.append(np.mean([c["processor_s"] for c in team.map(counters, range(2))]))
-            return float(np.median(np.diff(clocks)))
+                team.map(partial(swap, workspace, count, size_bytes), workers)
+                used.append(np.mean([c["processor_s"] for c in team.map(counters, workers)]))
+            return float(np.median(np.diff(used)))
 
         idle_s, small_s, large_s = seconds(0, 1), seconds(CALLS, 1), seconds(CALLS, PIECE_BYTES)
-    return {
-        "call_s": (small_s - idle_s) / CALLS,
-        "byte_s": (large_s - small_s) / (CALLS * PIECE_BYTES),
-    }
+    call_s, byte_s = (small_s - idle_s) / CALLS, (large_s - small_s) / (CALLS * PIECE_BYTES)
+    return {"turn_s": turn_s, "driver_s": driver_s, "call_s": call_s, "byte_s": byte_s}
 
 
 def main(scan: str, dictionary: str, target: str, workers: str, limit: str, options: str) -> None:
@@ -122,8 +127,7 @@ def main(scan: str, dictionary: str, target: str, workers: str, limit: str, opti
     request = ReconstructionRequest.of(scan, dictionary, tolerance=0, **settings)
     cluster = Cluster(workers=int(workers), threads_per_worker=1, memory_limit=limit)
     with suppress(Enough), request.writing(target, True) as writer, connect(cluster) as pool:
-        if pool.processes == 2:
-            record["overheads"] = overheads(pool, writer.store.scratch)
+        record["overheads"] = overheads(pool, writer.store.scratch)
         record["iterations"] = record_iterations(count)
         request.run(writer, pool)
     Path(target).with_suffix(".json").write_text(json.dumps(record))

@@ -1,10 +1,10 @@
 """One volume on many workers. Usage: python -m benchmarks.scaling [PART ...]
 
-traffic      what a worker sends, holds, reads and writes among 2, 4, 8 and 16; needs about 5 GB
+traffic      what a worker sends, holds, reads and writes among 2, 4, 8 and 16; needs about 8 GB
 workers      one worker against two, also on a slow link, and a model of larger clusters
 kills        100 seeded kills of workers and drivers
 volume-128   that case to its end, on two workers of 1 GiB
-volume-256   a 256³ scan to its end, in 8 GiB
+volume-256   that case to its end, in 8 GiB
 """
 
 import json
@@ -21,7 +21,7 @@ import numpy as np
 import psutil
 
 import coverblip_dist
-from benchmarks import cluster_model
+from benchmarks.cluster_model import Model, total_s
 from benchmarks.harness import Run, case, coverblip, dictionary, output, scan, score, table, timed
 from coverblip_dist.sizes import MIB
 
@@ -39,51 +39,97 @@ def drawn(side: int, *options: object) -> Path:
     return folder
 
 
-def recorded(source: Path, workers: int, *prefix: str, **options: Any) -> dict[str, Any]:
-    """Four iterations. The first attempts are left out: they load, and have no prior."""
-    target, options = FOLDER / "recorded.zarr", {"rank": RANK, "max_iterations": 4, **options}
-    arguments = source, dictionary("volume-64"), target, workers, "2GiB", json.dumps(options)
-    timed(*prefix, sys.executable, "-m", "benchmarks.recorded_run", *arguments)
+def recorded(name: str, workers: int, *prefix: str, **options: Any) -> dict[str, Any]:
+    target, options = FOLDER / "recorded.zarr", {"rank": RANK, "recorded": 3, **options}
+    stores, limit = (scan(name), dictionary("volume-64"), target), f"{max(2, 12 // workers)}GiB"
+    arguments = *stores, workers, limit, json.dumps(options)
+    run = timed(*prefix, sys.executable, "-m", "benchmarks.recorded_run", *arguments)
+    shutil.rmtree(target)
     record = json.loads(target.with_suffix(".json").read_text())
-    return {**record, "attempts": record["attempts"][2:]}
+    return record | {"side": int(name.split("-")[1]), "peak_bytes": run.peak_bytes}
+
+
+def median(record: dict[str, Any], name: str, over_workers: Any = np.max) -> float:
+    return float(np.median([over_workers(entry[name]) for entry in record["iterations"]]))
+
+
+def task_seconds(record: dict[str, Any]) -> float:
+    """The processor time of an iteration's tasks, without sending and receiving."""
+    totals = [sum(sum(s["task_s"]) for s in entry["stages"]) for entry in record["iterations"]]
+    return float(np.median(totals))
+
+
+def at_the_pace_of(other: dict[str, Any], record: dict[str, Any]) -> dict[str, Any]:
+    """A machine's speed drifts between runs. The operator, whose work is the same, shows that."""
+
+    def operator_s(entry: dict[str, Any]) -> float:
+        return sum(sum(s["task_s"]) for s in entry["stages"] if "SlabOperator" in s["name"])
+
+    pace = np.median([operator_s(entry) for entry in other["iterations"]])
+    iterations = [
+        {
+            "stages": [
+                s | {"task_s": np.multiply(s["task_s"], pace / operator_s(entry))}
+                for s in entry["stages"]
+            ]
+        }
+        for entry in record["iterations"]
+    ]
+    return record | {"iterations": iterations}
+
+
+def model_from(two: dict[str, Any], many: dict[str, Any], count: int) -> Model:
+    """The driver's cost for a task is what `count` workers add to that of two."""
+    costs = dict(two["overheads"])
+    task_s = (many["overheads"]["driver_s"] - costs.pop("driver_s")) / (count - 2)
+    return Model(RANK, COILS, task_s=task_s, **costs)
 
 
 def traffic() -> None:
-    source, rows = drawn(32) / "scan.zarr", []
-    for workers in (2, 4, 8, 16):
-        attempt = recorded(source, workers, max_iterations=3)["attempts"][-1]
-        sent, requests, read, written = np.max(attempt["counts"], axis=0).tolist()
-        predicted = cluster_model.sent_bytes(32, RANK, COILS, workers)
-        sizes = (size / MIB for size in (sent, predicted, attempt["held_bytes"], read, written))
-        rows.append([workers, requests, *sizes])
-    header = ["Workers", "Requests", "Sent, MiB", "by the model", "Set aside for arrays"]
-    table("traffic", [*header, "Read from storage", "Written"], rows)
+    records, rows = {count: recorded("volume-64", count) for count in (2, 4, 8, 16)}, []
+    model = model_from(records[2], records[16], 16)
+    for count, record in records.items():
+        sent, calls = model.traffic(64, count)
+        row = [count, median(record, "sent_bytes") / MIB, sent / MIB, int(median(record, "calls"))]
+        beside_s = (median(record, "processor_s", np.sum) - task_seconds(record)) / count
+        row += [calls, beside_s, sent * model.byte_s + calls * model.call_s]
+        row += [record["iterations"][0]["held_bytes"] / MIB, record["peak_bytes"] // MIB]
+        rows.append(row + [median(record, name) / MIB for name in ("read_bytes", "written_bytes")])
+    header = ["Workers", "Sent, MiB", "modelled", "Calls", "modelled", "Processor s beside tasks"]
+    header += ["modelled", "Set aside for arrays, MiB", "Largest process", "Read", "Written"]
+    table("traffic", header, rows)
 
 
 def workers() -> None:
-    source = scan("volume-64")
-    side = coverblip_dist.info(source)["matrix"][0]
-    one, two = recorded(source, 1), recorded(source, 2)
-    slow = recorded(source, 2, "unshare", "-rn", "sh", "-c", f'{THROTTLE} && exec "$@"', "sh")
-    model = cluster_model.Model(side, RANK, COILS, two["overheads"])
-    runs = [("1 worker", one, 1, np.inf), ("2 workers", two, 2, np.inf)]
-    runs.append(("2 workers, 0.5 Gbit/s each", slow, 2, SLOW_LINK_BYTES_PER_S))
+    throttled = "unshare", "-rn", "sh", "-c", f'{THROTTLE} && exec "$@"', "sh"
+    runs = {
+        "`volume-64`, 1": (recorded("volume-64", 1), 1, np.inf),
+        "`volume-64`, 2": (recorded("volume-64", 2), 2, np.inf),
+        "The same at 0.5 Gbit/s": (recorded("volume-64", 2, *throttled), 2, SLOW_LINK_BYTES_PER_S),
+        "`volume-128`, 1": (recorded("volume-128", 1), 1, np.inf),
+        "`volume-128`, 2": (recorded("volume-128", 2), 2, np.inf),
+    }
+    model = model_from(runs["`volume-64`, 2"][0], recorded("volume-64", 16, recorded=1), 16)
     rows = []
-    for label, record, count, link in runs:
-        seconds = float(np.median([attempt["wall_s"] for attempt in record["attempts"]]))
-        modelled = sum(model.seconds(one, side, count, link).values())
-        rows.append([label, seconds, rows[0][1] / seconds if rows else 1.0, modelled])
-    table("workers", ["`volume-64`", "s for an iteration", "Times faster", "Modelled s"], rows)
+    for label, (record, count, link) in runs.items():
+        if count == 1:
+            one = record
+        seconds, tasks_s = median(record, "wall_s"), task_seconds(record)
+        modelled_s = total_s(model.seconds(record, record["side"], count, link))
+        rows.append([label, seconds, median(one, "wall_s") / seconds, tasks_s, modelled_s])
+    header = ["Case, workers", "s for an iteration", "Times faster", "Processor s of its tasks"]
+    table("workers", [*header, "Modelled s"], rows)
 
     # Thin blocks repeat more of the prior's work, so they are measured as thin as they would be.
-    thin = {rows: recorded(source, 1, block_rows=rows) for rows in (4, 1)}
-    alone, rows = model.seconds(one, 256, 1, np.inf)["Computing"], []
+    thin = {rows: recorded("volume-128", 1, block_rows=rows) for rows in (4, 1)}
+    alone_s, rows = total_s(model.seconds(one, 256, 1)), []
     for count in (16, 64, 256):
-        parts = model.seconds(thin[4 if count <= 64 else 1], 256, count)
-        total = sum(parts.values())
-        rows.append([count, total, 100 * alone / count / total, *parts.values()])
-    table("model", ["Workers", "Modelled s", "Efficiency, %", *parts], rows)
-    table("overheads_of_dask", list(two["overheads"]), [list(two["overheads"].values())])
+        parts = model.seconds(at_the_pace_of(one, thin[max(1, min(4, 256 // count))]), 256, count)
+        efficiencies = [100 * alone_s / count / s for s in (total_s(parts), sum(parts.values()))]
+        rows.append([count, total_s(parts), *efficiencies, *parts.values()])
+    header = ["Workers", "Modelled s", "Efficiency, %", "if link and sending do not overlap"]
+    table("model", [*header, *parts], rows)
+    table("overheads_of_dask", ["Alone, s", *vars(model)], [[alone_s, *vars(model).values()]])
 
 
 def kills(count: int = 100) -> None:
@@ -138,19 +184,18 @@ def volume_128() -> None:
     rows, flags = [], ("--workers", 2, "--threads-per-worker", 1, "--memory-limit", "1GiB")
     for name in ("volume-64", "volume-128"):
         stores = scan(name), dictionary("volume-64"), FOLDER / f"{name}.zarr"  # they share a spec
-        run = coverblip("reconstruct", *stores, "--rank", RANK, *flags, "--overwrite")
-        label = f"`{name}`, rank {RANK}, 2 workers of 1 GiB"
+        run = coverblip("reconstruct", *stores, *flags, "--overwrite")
+        label = f"`{name}`, 2 workers of 1 GiB"
         rows.append(volume_row(label, run, case(name) / "truth.npz", stores[-1]))
     table("volumes", HEADER, rows)
 
 
 def volume_256() -> None:
     limit = "--memory-limit", "8GiB"
-    made = drawn(256, *limit)
-    stores = made / "scan.zarr", dictionary("volume-64"), FOLDER / "volume-256.zarr"
-    run = coverblip("reconstruct", *stores, "--rank", 5, *limit, "--overwrite")
-    label = "256³, rank 5, one process of 8 GiB"
-    table("volume-256", HEADER, [volume_row(label, run, made / "truth.npz", stores[-1])])
+    stores = scan("volume-256"), dictionary("volume-64"), FOLDER / "volume-256.zarr"
+    run = coverblip("reconstruct", *stores, *limit, "--overwrite")
+    label, truth = "`volume-256`, one process of 8 GiB", case("volume-256") / "truth.npz"
+    table("volume-256", HEADER, [volume_row(label, run, truth, stores[-1])])
 
 
 PARTS = {"traffic": traffic, "workers": workers, "kills": kills}
