@@ -207,13 +207,13 @@ class ReconstructionRequest:
         with plan.preloading(pool):
             doubts = maps.lay_out(result, scan.slices, plan.blocks, atoms, rank, self.tissues)
             fields.put(shared, plan.blocks)
-            plan.encoding.prepare(pool)
-            timings = {"set_up": time.perf_counter() - started}
             scans = prepared.corrected.scans
             work = Reconstruction(plan, images, self.settings, result, writer.check_owner, scans)
+            work.prepare(pool)
+            timings = {"set_up": time.perf_counter() - started}
             solved = work.run(pool)
 
-        warnings = [*prepared.corrected.warnings, *fields.warnings]
+        warnings = list(prepared.warnings)
         truncated_share = max(0.0, 1 - float(atoms.energy[:rank].sum()))
         warnings += _warnings(solved, self.settings, truncated_share, list(prepared.corrections))
         warnings += [*scan.attributes.get("warnings", ()), *maps.finish(result, pool), *doubts]
@@ -259,6 +259,7 @@ class ReconstructionRequest:
         skip = dry or (self.settings.paper_settings and self.correction == CorrectionOptions())
         corrected = correct(scan, atoms, self.correction, scratch.child("corrected"), pool, skip)
         scan, deblurring, corrections = corrected.largest, None, dict(corrected.applied)
+        warnings = [*corrected.warnings, *fields.warnings]
         if fields.deblurring:
             term = OffResonanceCorrection.prepare(
                 fields.deblurring,
@@ -268,14 +269,14 @@ class ReconstructionRequest:
                 pool,
             )
             deblurring, corrections["off_resonance"] = term.deblurring, term.report
-            fields.warnings.extend(term.warnings)
+            warnings += term.warnings
         coverage = scan_coverage(scan, pool)
-        fields.warnings.extend(sampling_warnings(scan, atoms, len(fields.maps), coverage))
+        warnings += sampling_warnings(scan, atoms, len(fields.maps), coverage)
         facts = bool(fields.maps), coverage.has_holes(int(np.prod(scan.matrix)))
         plan = ReconstructionPlan.make(
             scan, atoms, rank, self.settings, *facts, shared, pool, deblurring, block_rows
         )
-        return _Prepared(scan, atoms, fields, plan, shared, corrections, corrected)
+        return _Prepared(scan, atoms, fields, plan, shared, corrections, corrected, warnings)
 
 
 @dataclass(frozen=True)
@@ -287,6 +288,7 @@ class _Prepared:
     shared: Workspace
     corrections: dict[str, Any]
     corrected: Corrected
+    warnings: list[str]
 
 
 def _files(source: Any) -> list[Any]:

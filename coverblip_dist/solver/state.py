@@ -69,6 +69,7 @@ class Measurements(NamedTuple):
     frames: int
     coils: int = 1
     has_holes: bool = False
+    is_volume: bool = False
 
     @property
     def redundancy(self) -> float:

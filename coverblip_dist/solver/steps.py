@@ -127,6 +127,9 @@ def is_slow(
         tolerance = PAPER_TOLERANCE if settings.tolerance is None else settings.tolerance
         return abs(sums.change) < tolerance * (misfit - sums.change)
     tolerance = constants.TOLERANCE if settings.tolerance is None else settings.tolerance
+    most_drift = constants.DRIFT_SHARE**2 * sums.size * tolerance / constants.TOLERANCE
+    if scan.is_volume and scan.has_holes and trial.penalties.relaxed and sums.drift > most_drift:
+        return False
     unseen = constants.UNSEEN_SHARE * scan.energy / constants.TOLERANCE
     full_shift = abs(sums.shift) / min(1.0, trial.step * scan.gain) ** 2
     return full_shift < tolerance * (scan.fitted_noise(misfit) + unseen)

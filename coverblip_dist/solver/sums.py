@@ -30,6 +30,7 @@ class Sums(NamedTuple):
     size: float  # ‖x'‖²
     predicted: float  # ⟨x', Hx'⟩
     overlap: float  # ⟨x', b⟩
+    drift: float  # ‖x' - x‖²
 
     @property
     def step_limit(self) -> float:
@@ -110,7 +111,7 @@ def _measure(
     new: np.ndarray,
     h_new: np.ndarray,
 ) -> tuple[float, ...]:
-    moved = curvature = change = shift = size = predicted = overlap = 0.0
+    moved = curvature = change = shift = size = predicted = overlap = drift = 0.0
     for i in range(len(b)):
         value, product, data = np.float64(new[i]), np.float64(h_new[i]), np.float64(b[i])
         from_y = value - (share * x[i] + old_share * old[i])
@@ -122,4 +123,5 @@ def _measure(
         size += value * value
         predicted += value * product
         overlap += value * data
-    return moved, curvature, change, shift, size, predicted, overlap
+        drift += from_x * from_x
+    return moved, curvature, change, shift, size, predicted, overlap, drift

@@ -1,6 +1,7 @@
 """One volume and a dictionary in shards, on workers that keep their parts, come and go."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from distributed import Client
 import coverblip_dist
 from coverblip_dist import Cluster, geometry
 from coverblip_dist.pipelines.match import matcher
+from coverblip_dist.pipelines.reconstruct.plan import ReconstructionPlan
 from coverblip_dist.runtime import memory
 from coverblip_dist.runtime.pool import WorkersChanged
 from coverblip_dist.runtime.team import Team
@@ -115,3 +117,26 @@ def test_workers_that_form_no_team_use_the_store(volume, client, tmp_path, monke
     cluster = Cluster(scheduler=client.scheduler.address)
     volume.assert_undisturbed(volume.reconstruct(tmp_path / "a.zarr", cluster=cluster))
     assert "cannot reach each other" in caplog.text
+
+
+def test_too_few_workers_for_the_volume_wait_for_more(
+    volume, client, processes, tmp_path, monkeypatch, caplog
+):
+    make, on_team = ReconstructionPlan.make, ReconstructionPlan.on_team
+
+    def too_large_for_one(*arguments):
+        plan = replace(make(*arguments), least_bytes=2**50)
+        monkeypatch.setattr(ReconstructionPlan, "on_team", from_two_on)
+        return plan
+
+    def from_two_on(plan, encoding, pool):
+        return on_team(plan, encoding, pool) if pool.processes > 1 else (encoding, 0)
+
+    monkeypatch.setattr(ReconstructionPlan, "make", too_large_for_one)
+    cluster = Cluster(scheduler=client.scheduler.address)
+    with ThreadPoolExecutor(1) as background:
+        run = background.submit(volume.reconstruct, tmp_path / "a.zarr", cluster=cluster)
+        wait_until(lambda: "waiting for more" in caplog.text or run.done())
+        assert not run.done()
+        processes.worker(cluster.scheduler)
+        volume.assert_undisturbed(run.result(600))

@@ -48,6 +48,18 @@ def test_the_defaults_find_the_true_maps(run, layout):
     assert not result.info["warnings"]
 
 
+def test_a_noisy_volume_sampled_in_a_sphere_does_not_stop_while_its_corners_fill(run):
+    scan = experiment((15, 14, 13), coils=2, snr_db=10)
+    points, kspace = scan.arrays["trajectory"], scan.arrays["kspace"]
+    outside = np.linalg.norm(points / scan.arrays["matrix"], axis=-1) >= 0.5
+    kept = np.argsort(outside, kind="stable")[:, : (~outside).sum(axis=1).min()]
+    scan.arrays["trajectory"] = np.take_along_axis(points, kept[..., None], 1)
+    scan.arrays["kspace"] = np.take_along_axis(kspace, kept[:, None], 2)
+    stopped, endless = run(scan, rank=6), run(scan, rank=6, tolerance=0, max_iterations=30)
+    assert stopped.info["iterations"] < 20
+    assert np.all(scan.errors(stopped) < 1.03 * scan.errors(endless))
+
+
 def test_iterating_beats_template_matching_and_refining_beats_the_grid(run):
     scan = experiment()
     once, plain, refined = run(scan, method="tm"), run(scan, **PLAIN), run(scan, prior="none")

@@ -10,8 +10,14 @@ import pytest
 
 import coverblip_dist
 from coverblip_dist import Cluster
+from coverblip_dist.geometry import Blocks
+from coverblip_dist.pipelines.encode.encoding import Encoding
 from coverblip_dist.runtime import pool
-from coverblip_dist.sizes import MIB
+from coverblip_dist.runtime.connect import connect
+from coverblip_dist.sizes import GIB, MIB
+from coverblip_dist.stores.files.folder import Folder
+from coverblip_dist.stores.files.workspace import Workspace
+from coverblip_dist.stores.scan import ScanStore
 from tests.support.dictionaries import small_shards
 from tests.support.experiment import write_spec
 from tests.support.matching import FRAMES, noise
@@ -75,6 +81,24 @@ def test_no_task_takes_more_than_planned(atoms, tmp_path, matrix, cartesian):
     assert {name: pair for name, pair in found.items() if pair[0] > pair[1] + SLACK_BYTES} == {}
     measured, planned = np.max(list(found.values()), axis=0)
     assert len(found) > 5 and measured > max(2 * SLACK_BYTES, planned / 4)
+
+
+def test_set_up_in_slabs_takes_no_more_than_planned_and_less_than_an_image(tmp_path):
+    basis = noise(np.random.default_rng(0), (FRAMES, 2))
+    rooms = {(6, 6, 6): GIB, (96, 90, 64): 8 * MIB}
+    for matrix, room_bytes in rooms.items():  # the first loads machine code
+        scan = coverblip_dist.import_scan(noise_scan(matrix), tmp_path / f"{room_bytes}.zarr")
+        workspace = Workspace(Folder.at(tmp_path / str(room_bytes)))
+        inputs = ScanStore.open(scan), basis, Blocks(matrix, 3), workspace
+        encoding = Encoding(*inputs, GIB, set_up_bytes=room_bytes)
+        with connect(Cluster(threads_per_worker=1)) as threads, measuring_tasks() as found:
+            encoding.prepare(threads)
+            encoding.back_project(threads, 0, workspace, "b")
+            encoding.compare(threads, 0, workspace, "b", lambda run: run.predicted[:, 0, :1])
+    assert {name: pair for name, pair in found.items() if pair[0] > pair[1] + SLACK_BYTES} == {}
+    assert len(found) > 4 and max(measured for measured, _ in found.values()) < 8 * 2 * np.prod(
+        matrix
+    )
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux records a process's peak")

@@ -66,6 +66,7 @@ class BlockProblem:
             frames=images.scan.frames,
             coils=images.scan.coils,
             has_holes=has_holes,
+            is_volume=len(images.blocks.matrix) == 3,
         )
         state = State.from_json(self._workspace.recall("checkpoint"))
         self._kept = {name for name in self._workspace.folder.names() if name.startswith(ATTEMPT)}

@@ -47,10 +47,13 @@ class Reconstruction:
     check: Callable[[], None]
     scans: list[ScanStore]  # of each slice
 
-    def run(self, pool: Pool) -> list[Solved]:
-        slices = range(self.images.scan.slices)
+    def prepare(self, pool: Pool) -> None:
+        """Make what the slices share, such as a kernel."""
         for scan in dict.fromkeys(self.scans):
             self.plan.encoding.for_scan(scan).prepare(pool)
+
+    def run(self, pool: Pool) -> list[Solved]:
+        slices = range(self.images.scan.slices)
         if self.plan.by_slice:
             task = partial(self._solve_slice, Pool(pool.memory_bytes), False)
             task_bytes = self.plan.held_bytes + self.plan.task_bytes

@@ -2,29 +2,21 @@
 
 from functools import partial
 
-import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 from coverblip_dist.errors import DamagedError
 from coverblip_dist.runtime.team import Team
-from coverblip_dist.runtime.workers import WORKER_SETTINGS, WorkerPool
+from coverblip_dist.runtime.workers import WorkerPool
 from coverblip_dist.sizes import GIB
 from tests.pipelines.encode.test_encoding import Run, small_chunks  # noqa: F401
 from tests.support.fourier_sums import difference, noise, small_scan
+from tests.support.workers import workers_in_threads
 
 
 @pytest.fixture(scope="module")
 def workers():
-    """Eight workers in this process, which reach each other over loopback."""
-    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "memory_limit": 0}
-    options |= {"dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
-    with (
-        dask.config.set(WORKER_SETTINGS),
-        LocalCluster(n_workers=8, **options) as local,
-        Client(local, set_as_default=False) as client,
-    ):
+    with workers_in_threads(8, threads=2) as client:
         yield client
 
 
