@@ -23,6 +23,9 @@ from coverblip_dist.search.projection import Projection
 from coverblip_dist.search.shards import Options, Query, as_projection, merge
 from coverblip_dist.stores.files.workspace import Workspace
 
+# Every task carries the list of all shards, so a task for each would cost their number squared.
+TASKS_PER_SLOT = 16
+
 Outcome = TypeVar("Outcome")
 Searching = Generator[Query, Projection, Outcome]
 """A task that gets each projection that it needs by `found = yield Query(...)`."""
@@ -88,6 +91,11 @@ class _Routed(NamedTuple):
 Visit = tuple[int, list[int]]  # a shard, and the blocks that want it
 
 
+def _visit_each(visit: Callable[[Visit], None], visits: list[Visit]) -> None:
+    for one in visits:
+        visit(one)
+
+
 @dataclass(frozen=True)
 class _Travel:
     matcher: Matcher
@@ -129,9 +137,16 @@ class _Travel:
         shares = [[v for v in visits.items() if v[0] % len(slots) == slot] for slot in slots]
         loaded = partial(self._visit_loaded, visit)
         left = pool.map(loaded, shares, task_bytes=task_bytes, places=slots)
-        unread = sorted(one for share in left for one in share)
-        places = [shard for shard, _ in unread]
-        pool.map(visit, unread, task_bytes=task_bytes, places=places, label=label)
+        batches = [
+            (slot, unread[start::TASKS_PER_SLOT])
+            for start in range(TASKS_PER_SLOT)
+            for slot, unread in enumerate(map(sorted, left))
+            if start < len(unread)
+        ]
+        places, each = [slot for slot, _ in batches], partial(_visit_each, visit)
+        pool.map(
+            each, [one for _, one in batches], task_bytes=task_bytes, places=places, label=label
+        )
 
     def _route(self, turn: int, block: int, query: Query, home: bool) -> _Routed:
         voxels, options, routes = self.matcher.route(query, home)
