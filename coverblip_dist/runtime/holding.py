@@ -7,6 +7,7 @@ too, but an exchange among P workers has P² pieces, which would all pass throug
 import asyncio
 import logging
 import threading
+import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -93,11 +94,17 @@ class Holding:
                 for index in waiting:
                     self._require_open()
                     outcomes[index] = function(items[index])
+            except BaseException as error:
+                traceback.clear_frames(error.__traceback__)  # the next team needs their memory
+                raise
             finally:
                 own_holding.reset(token)
 
-        for running in [self._threads.submit(work) for _ in range(min(threads, len(items)))]:
-            running.result()
+        with self._lock:
+            self._require_open()
+            running = [self._threads.submit(work) for _ in range(min(threads, len(items)))]
+        for future in running:
+            future.result()
         return outcomes
 
     def end_turn(self) -> None:
@@ -224,6 +231,9 @@ class Holding:
                     arrival.set_exception(WorkersChanged())
             for future in self._unsettled:
                 future.cancel()
+            self._arrivals, self._unsettled = {}, set()
+            self._threads.shutdown(wait=False)
+            self._writer.shutdown(wait=False)
 
 
 def _outcome(future: Future[Any]) -> Any:

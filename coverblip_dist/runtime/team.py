@@ -67,10 +67,6 @@ class Team(Pool):
         self._dropped.append(folder.url)
         self._remover.submit(folder.remove)
 
-    def traffic(self) -> list[tuple[int, int]]:
-        """For each worker, the bytes of arrays that it has sent to others, and its calls."""
-        return self.map(_traffic, range(self.processes))
-
     def run_stages(self, stages: Sequence[Stage]) -> list[list[Any]]:
         places = [self._places(stage.items) for stage in stages]
         outcomes = self._take_turn(stages, places) if stages else []
@@ -254,8 +250,3 @@ def _turn(
             outcomes.append(holding.run(function, own, threads))
     holding.end_turn()
     return outcomes
-
-
-def _traffic(_: int) -> tuple[int, int]:
-    holding = own_holding.get()
-    return holding.sent_bytes, holding.messages

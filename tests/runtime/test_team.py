@@ -1,7 +1,9 @@
 """Teams of actors: stages that overlap, and the ways in which a team ends."""
 
+import gc
 import socket
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -90,14 +92,27 @@ def test_two_teams_share_workers_of_one_thread(pool, tmp_path):
 
 def put_but_one(workspace, value, block):
     if block == 2:
+        wait_until(lambda: "array" in moments)
         raise ZeroDivisionError
     put(workspace, value, block)
 
 
+def of_next_with_an_array(workspace, block):
+    array = np.zeros(5)
+    if block == 1:  # which waits for the one that fails
+        moments["array"] = weakref.ref(array)
+    return of_next(workspace, block)
+
+
 def test_a_failed_task_is_reported_and_frees_those_that_wait_for_it(pool, tmp_path):
-    with pytest.raises(ZeroDivisionError), Team.formed(pool, 0) as team:
-        ring(team, tmp_path, 0, put_but_one)
-    wait_until(lambda: is_idle(pool.client))
+    gc.disable()  # the arrays must go at once, not whenever Python looks for cycles
+    try:
+        with pytest.raises(ZeroDivisionError), Team.formed(pool, 0) as team:
+            ring(team, tmp_path, 0, put_but_one, of_next_with_an_array)
+        wait_until(lambda: is_idle(pool.client))
+        assert moments["array"]() is None
+    finally:
+        gc.enable()
 
 
 def test_durable_arrays_are_on_storage_when_the_turn_ends_or_it_fails(pool, tmp_path):

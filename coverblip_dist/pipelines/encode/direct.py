@@ -59,7 +59,7 @@ class Transform:
             grid_bytes = 0 if scan.cartesian else self._gridding(slice(rows)).grid_bytes(channels)
             return images * rows * problem.image_bytes // scan.matrix[0] + grid_bytes
 
-        # Each slab grids every sample again, so they are cut only as thin as memory demands.
+        # Each slab grids every sample again, so they are cut only as thin as the room demands.
         count = len(blocks)
         if in_slabs and len(scan.matrix) == 3 and not scan.cartesian:
             count = largest_within(count, slab_bytes, 2 * room_bytes // 3)

@@ -78,6 +78,12 @@ class Encoding:
         """The most that one slice's workspace holds in pieces that are yet to be summed."""
         return max(self._back_projection.piece_bytes, self._operator.piece_bytes)
 
+    def scratch_bytes(self, images_bytes: int) -> int:
+        """The most on storage: the kernel, beside a segment in the making or, later, the images."""
+        deblurring, kernel_bytes = self._problem.deblurring, self._operator.kernel_bytes
+        segments = deblurring.kernels if deblurring else 1
+        return kernel_bytes + max(kernel_bytes // segments, images_bytes)
+
     def describe(self) -> dict[str, Any]:
         """The plan, for people to read."""
         return {

@@ -9,6 +9,7 @@ group of places within a plane then transform along the third axis. The shared w
 With off-resonance there is a kernel for each time segment.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from math import prod
 
@@ -28,6 +29,7 @@ from coverblip_dist.stores.scan import spans
 
 LABEL = "Making the Toeplitz kernel"
 FEWEST_LAGS = 8  # in a slab; the window is as wide, so thinner ones would save no memory
+REQUESTS_AT_ONCE = 8  # to an object store, where each takes long whatever its size
 
 
 class Kernel:
@@ -41,7 +43,7 @@ class Kernel:
         self._segment_bytes = toeplitz.classes * toeplitz.share_bytes
         self.size_bytes = self.segments * self._segment_bytes
 
-        # Each slab grids every sample again, so they are cut only as thin as memory demands.
+        # Each slab grids every sample again, so they are cut only as thin as the room demands.
         lags = rows = toeplitz.padded[0]
         if len(scan.matrix) == 3:
             rows = largest_within(lags, self._slab_bytes, 2 * room_bytes // 3)
@@ -73,8 +75,14 @@ class Kernel:
         if groups == 1:
             return shared.get_rows(f"{folder}/{residue}-0", planes).reshape(shape)
         share = np.empty(shape, np.float32)
-        for group, part in enumerate(np.split(share.reshape(count, -1), groups, axis=1)):
-            part[...] = shared.get_rows(f"{folder}/{residue}-{group}", planes).reshape(count, -1)
+        parts = np.split(share.reshape(count, -1), groups, axis=1)
+
+        def read(group: int) -> None:
+            values = shared.get_rows(f"{folder}/{residue}-{group}", planes)
+            parts[group][...] = values.reshape(count, -1)
+
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as threads:
+            list((map if shared.folder.local else threads.map)(read, range(groups)))
         return share
 
     def _gridding(self, lags: slice) -> Gridding:

@@ -29,7 +29,8 @@ HELD_FIELDS = 8
 DURABLE_FIELDS = 4
 MAP_BYTES = 48  # per voxel
 # A team holds about this many images in all, with its kernel. Set-up keeps to a thread's share of
-# that, so that it does not decide a worker's memory; but in less room than this it gets slow.
+# that, so that it does not decide a worker's memory. It gets slow in less room than one image or
+# than these bytes, and is given less only if the memory limit says so.
 TEAM_FIELDS, LEAST_SET_UP_BYTES = 24, 256 * MIB
 
 
@@ -106,8 +107,9 @@ class ReconstructionPlan:
         # The cache can drop the dictionary to make room for an operator's task, at some cost.
         operator_bytes = max(1, pool.memory_bytes - matcher.least_bytes)
         set_up_bytes = None
-        if spreads_a_volume and has_few_slices:
-            set_up_bytes = max(LEAST_SET_UP_BYTES, TEAM_FIELDS * field_bytes // pool.slots)
+        if spreads_a_volume and has_few_slices and not scan.cartesian:  # whose FFTs take no slabs
+            share_bytes = TEAM_FIELDS * field_bytes // pool.slots
+            set_up_bytes = max(share_bytes, field_bytes, LEAST_SET_UP_BYTES)
         room = operator_bytes, pool.slots, deblurring, set_up_bytes
         encoding = Encoding(scan, basis, blocks, shared, *room)
         least_bytes = max(matcher.least_bytes + search_bytes, encoding.least_bytes)
@@ -126,9 +128,9 @@ class ReconstructionPlan:
             held_bytes = 0
         fields = DURABLE_FIELDS if held_bytes else HELD_FIELDS
         slice_bytes = fields * field_bytes + (0 if held_bytes else encoding.piece_bytes)
-        scratch_bytes = (min(scan.slices, pool.slots) if by_slice else 1) * slice_bytes
-        scratch_bytes += encoding.describe()["kernel_bytes"] + matcher.scratch_bytes
-        sizes = least_bytes, held_bytes, task_bytes, scratch_bytes
+        images_bytes = (min(scan.slices, pool.slots) if by_slice else 1) * slice_bytes
+        images_bytes += matcher.scratch_bytes
+        sizes = least_bytes, held_bytes, task_bytes, encoding.scratch_bytes(images_bytes)
         on_teams = spreads_a_volume and not by_slice
         plan = cls(blocks, matcher, encoding, prior, has_holes, by_slice, on_teams, *sizes)
         spread, team_bytes = plan.on_team(encoding, pool) if on_teams else (encoding, 0)
@@ -136,9 +138,10 @@ class ReconstructionPlan:
         if not team_bytes:
             pool.require(least_bytes, scan.folder, what, or_more_workers=on_teams)
             return plan
-        scratch_bytes += spread.describe()["kernel_bytes"] - encoding.describe()["kernel_bytes"]
         plan = replace(plan, task_bytes=max(search_bytes, spread.least_bytes), spread=spread)
-        return replace(plan, scratch_bytes=scratch_bytes, team_bytes=team_bytes)
+        return replace(
+            plan, scratch_bytes=spread.scratch_bytes(images_bytes), team_bytes=team_bytes
+        )
 
     def on_team(self, encoding: Encoding, pool: Pool) -> tuple[Encoding, int]:
         """The operators for these workers as a team, and what each would hold; 0 if too much."""

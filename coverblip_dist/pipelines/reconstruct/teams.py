@@ -1,7 +1,6 @@
 """Solving a volume on a team of workers, and going on from the checkpoint when they change."""
 
 import logging
-import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -42,19 +41,21 @@ def run_on_teams(
 
     setbacks, through_storage = 0, plan.least_bytes <= pool.memory_bytes
 
-    def at_checkpoint(workers: int) -> None:
+    def at_checkpoint(team_size: int) -> None:
+        """Begin anew if more workers, or the first that can hold the images, are there."""
         nonlocal setbacks
         setbacks = -1
-        if len(pool.present()) >= workers:
+        pool.refresh()
+        if pool.processes >= LEAST_GROWTH * team_size and plan.on_team(images.encoding, pool)[1]:
             raise WorkersChanged
 
     while setbacks < MOST_SETBACKS:
         encoding, held_bytes = _wait_for_room(plan, images.encoding, pool, through_storage)
         try:
-            if not held_bytes:  # one more worker may be enough for a team
-                return work(images, pool, partial(at_checkpoint, pool.processes + 1))
+            if not held_bytes:
+                return work(images, pool, partial(at_checkpoint, 0))
             encoding.prepare(pool)
-            check = partial(at_checkpoint, math.ceil(LEAST_GROWTH * pool.processes))
+            check = partial(at_checkpoint, pool.processes)
             with Team.formed(pool, held_bytes) as team:
                 workspace = team.workspace(images.workspace.folder, len(images.blocks))
                 return work(replace(images, encoding=encoding, workspace=workspace), team, check)

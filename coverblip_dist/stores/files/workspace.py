@@ -77,8 +77,7 @@ class Workspace:
 
     def take(self, name: str) -> np.ndarray:
         """On a team: wait for an array to reach this worker, and forget it. It may be changed."""
-        assert self._held is not None
-        return self._held.pop(self.folder.child(name).url)
+        raise NotImplementedError
 
     def put_rows(self, name: str, array: np.ndarray) -> None:
         """Keep an array durably, with a checksum for each row, so that `get_rows` can read some."""

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from coverblip_dist.errors import DamagedError
+from coverblip_dist.runtime.holding import own_holding
 from coverblip_dist.runtime.team import Team
 from coverblip_dist.runtime.workers import WorkerPool
 from coverblip_dist.sizes import GIB
@@ -24,6 +25,10 @@ def put(workspace, blocks, field, block):
     workspace.put(f"x/{block}", field[blocks.span(block)])
 
 
+def sent_bytes(_):
+    return own_holding.get().sent_bytes
+
+
 def normal(client, count, run, fields, room_bytes=GIB):
     """AᴴWA of each field on the first `count` workers, and the most that one sent for the last."""
     pool, products = WorkerPool(client, None), []
@@ -34,14 +39,14 @@ def normal(client, count, run, fields, room_bytes=GIB):
         workspace = team.workspace(run.workspace.folder.child("team"), len(blocks))
         for field in fields:
             team.map(partial(put, workspace, run.blocks, field), blocks)
-            before = np.array(team.traffic())
+            before = np.array(team.map(sent_bytes, range(count)))
             team.run_stages(encoding.stages(1, workspace, "x", "h"))
             products.append(
                 np.concatenate(team.map(partial(encoding.gather, workspace, "h"), blocks))
             )
             workspace.drop("h")
         assert not workspace.folder.exists()
-        return products, (team.traffic() - before)[:, 0].max()
+        return products, max(team.map(sent_bytes, range(count)) - before)
 
 
 @pytest.mark.parametrize(
