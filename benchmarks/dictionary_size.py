@@ -12,13 +12,16 @@ the two largest sizes are searched only once.
 
 import argparse
 import math
+import re
 import shutil
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import Run, coverblip, output, score, table
+from benchmarks.counting_shards import MARK
+from benchmarks.harness import Run, coverblip, output, score, table, timed
 from coverblip_dist import Result, info
 from coverblip_dist.formats.sequences.spec import Spec, read_spec
 from coverblip_dist.signals.phantoms import draw_phantom
@@ -110,11 +113,14 @@ def reconstruct(size: str, spec: Spec) -> None:
     stores = folder / "scan/scan.zarr", folder / "dictionary.zarr", folder / "maps.zarr"
     rows = []
     for label, options in machines.items():
-        run = coverblip("reconstruct", *stores, "--rank", RANK, *options)
+        command = "-m", "benchmarks.counting_shards", "reconstruct", *stores, "--rank", RANK
+        run = timed(sys.executable, *command, *options)
         errors = score(folder / "scan/truth.npz", stores[-1])
         costs = run.seconds, info(stores[-1])["projections"], run.peak_bytes // MIB
-        rows.append([label, *costs, errors["t1_ms"], errors["t2_ms"]])
+        wanted = " ".join(re.findall(rf"{MARK}(\d+)", run.log))
+        rows.append([label, *costs, errors["t1_ms"], errors["t2_ms"], wanted])
     header = ["Machines", "s", "Projections", "Largest process, MiB", "T1 %", "T2 %"]
+    header.append(f"Shards wanted in each pass, of {info(stores[1])['shards']}")
     table(f"dictionary_reconstruct_{size}", header, rows)
 
 
