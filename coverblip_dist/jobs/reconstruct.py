@@ -209,7 +209,7 @@ class ReconstructionRequest:
             fields.put(shared, plan.blocks)
             scans = prepared.corrected.scans
             work = Reconstruction(plan, images, self.settings, result, writer.check_owner, scans)
-            work.prepare(pool)
+            work = work.prepare(pool)
             timings = {"set_up": time.perf_counter() - started}
             solved = work.run(pool)
 

@@ -52,6 +52,8 @@ class AtomSet:
         parent: (atom,) int32; -1 at the top of the tree, -2 outside it.
         radius: (atom, 2) float32 distance to the farthest descendant: up to phase, and for a
             real proton density.
+        is_passing: set for a shard that will soon be dropped. A search then prepares only what its
+            own voxels repay, and finds the same atoms.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class AtomSet:
         self.radius = read_only(radius, np.float32)
         self._derived: dict[Hashable, Any] = {}
         self._lock = threading.Lock()
+        self.is_passing = False
 
     @classmethod
     def build(cls, coefficients: np.ndarray, parameters: np.ndarray) -> "AtomSet":
@@ -241,18 +244,27 @@ class AtomSet:
         source = self._rows, self.parent, self.radius, np.iscomplexobj(self.unit), real_pd, known
         return self._once(("packed", real_pd), lambda: packing.pack(*source))
 
+    def _packed_for(self, voxels: int, epsilon: float, real_pd: bool) -> packing.Packed:
+        """Hyperplanes only save work, but that changes which near atom an inexact search finds."""
+        is_worth_it = epsilon > 0 or voxels * thresholds.ATOMS_PER_VOXEL >= len(self)
+        if not self.is_passing or is_worth_it or ("packed", real_pd) in self._derived:
+            self._derived.pop(("balls", real_pd), None)
+            return self.packed(real_pd)
+        source = self._rows, self.parent, self.radius, np.iscomplexobj(self.unit), real_pd
+        return self._once(("balls", real_pd), lambda: packing.pack(*source, with_planes=False))
+
     def _by_tree(
         self, voxels: np.ndarray, effort: np.ndarray, best: Matches, epsilon: float, real_pd: bool
     ) -> int:
         """The tree; local subspaces for the voxels that it leaves; brute force for the rest."""
         rows, parts = self._rows, 1 if real_pd else 2
-        packed = self.packed(real_pd)
+        packed = self._packed_for(len(voxels), epsilon, real_pd)
         scan_work = self._once("scan work", lambda: subspaces.scan_work(rows))
         brute_work = len(rows) * (rows.shape[1] + thresholds.ATOM_WORK)
         works = parts * brute_work, parts * (scan_work or brute_work)
         allowance = walk.Allowance.of(len(voxels), epsilon, *works)
         values, left = walk.search(rows, packed, voxels, real_pd, epsilon, effort, allowance, best)
-        if len(left) and scan_work:
+        if len(left) >= (thresholds.LEAST_SCANNED if self.is_passing else 1) and scan_work:
             local = self._once("subspaces", lambda: subspaces.build(rows, self.parent))
             more, left = subspaces.search(rows, local, voxels, real_pd, left, best)
             values += more

@@ -233,11 +233,15 @@ class Tops(NamedTuple):
         )
         return found.atom, found.distance, int(found.evaluations)
 
+    def grid(self, column: int) -> np.ndarray:
+        """A parameter's distinct values in the whole dictionary; none if it is no grid axis."""
+        values = [shard[column] for shard in self.levels]
+        return np.unique(np.concatenate(values)) if self._is_grid(column) else np.empty(0)
+
     def nearest_levels(self, column: int, values: np.ndarray) -> np.ndarray:
         """Each shard would take its own nearest value, so the whole grid's is chosen here."""
-        if not self._is_grid(column):
+        if not len(grid := self.grid(column).astype(float)):
             return values
-        grid = np.unique(np.concatenate([shard[column] for shard in self.levels])).astype(float)
         return np.where(np.isnan(values), np.nan, grid[nearest_level(grid, values)])
 
     def only_allowed(self, wanted: np.ndarray, voxels: np.ndarray) -> np.ndarray:

@@ -20,6 +20,10 @@ LEAST_ROTATION_GAIN = 0.05
 # 2.8 times.
 REACH = 1.5
 
+# In a shard that is searched once, hyperplanes repay their making from one voxel for so many atoms,
+# and local subspaces from so many voxels that would else be left to brute force.
+ATOMS_PER_VOXEL, LEAST_SCANNED = 50, 128
+
 # Local subspaces: the most atoms in one. Fewer suit a coarse grid, but each subspace costs every
 # voxel 16 distances. Beyond this median residual, as among random atoms, BLAS is faster.
 SUBSPACE_ATOMS, MOST_RESIDUAL = 1024, 0.02

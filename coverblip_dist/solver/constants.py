@@ -11,7 +11,8 @@ TOLERANCE = 0.06
 # ... or, for data without noise, by less than can be seen in a map: 0.1 % of their size.
 UNSEEN_SHARE = 0.001**2
 # The data cannot show how the holes of k-space fill, and a sphere leaves half of a volume's. Such a
-# volume must also have changed by less than this share of its size.
+# volume must also have changed by less than this share of its size. So must any image on the coarse
+# level of a huge dictionary, where a step costs little beside the last one.
 DRIFT_SHARE = 0.003
 
 # The relaxed projection needs data that determine the subspace image without the dictionary:

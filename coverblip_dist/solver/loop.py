@@ -41,7 +41,9 @@ class _Loop:
         """The first iterate. The cone is closed under scaling: one projection serves any step."""
         scan, settings, only = self.scan, self.settings, self.settings.max_iterations == 1
         epsilon = steps.epsilon(settings, scan.rank, only)
-        made = self.problem.attempt(Trial(None, None, 0.0, 1.0, epsilon, settings.refine and only))
+        coarse = not only and steps.may_be_coarse(scan, settings, scan.energy)
+        trial = Trial(None, None, 0.0, 1.0, epsilon, settings.refine and only, coarse=coarse)
+        made = self.problem.attempt(trial)
         state, sums = State(projections=1, evaluations=made.evaluations), made.sums
         if sums.predicted <= 0 or sums.overlap <= 0:
             state = replace(state, current=Iterate(made.name), misfit=scan.energy)

@@ -1,5 +1,6 @@
 """What the solver's loop and whoever holds the images say to each other."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -27,6 +28,7 @@ class Trial(NamedTuple):
         prior_noise: the noise that the prior is to remove; 0 for no prior.
         spare_background: whether voxels within the noise may get a short search.
         passing: whether x' is only a stage on the way, which no checkpoint will name.
+        coarse: whether a coarse level of the dictionary may stand in for it.
     """
 
     current: Iterate | None
@@ -40,6 +42,7 @@ class Trial(NamedTuple):
     prior_noise: float = 0.0
     spare_background: bool = False
     passing: bool = False
+    coarse: bool = False
 
 
 class Attempt(NamedTuple):
@@ -58,6 +61,7 @@ class Measurements(NamedTuple):
         energy: yᴴWy. weight_sum: the sum of W over all samples and coils.
         gain: the mean diagonal of H = AᴴWA. noise_gain: that of AᴴW²A.
         has_holes: whether part of k-space is sampled by no frame.
+        coarse_error: the relative error of the dictionary's coarse level, if it has one.
     """
 
     energy: float
@@ -70,6 +74,7 @@ class Measurements(NamedTuple):
     coils: int = 1
     has_holes: bool = False
     is_volume: bool = False
+    coarse_error: float = math.inf
 
     @property
     def redundancy(self) -> float:

@@ -98,7 +98,13 @@ def next_trial(
         noise=step * math.sqrt(scan.noise_variance(state.misfit) * scan.noise_gain),
         prior_noise=prior_noise(scan, state, step) if settings.has_prior else 0.0,
         spare_background=settings.epsilon is None,
+        coarse=not final and may_be_coarse(scan, settings, state.misfit),
     )
+
+
+def may_be_coarse(scan: Measurements, settings: Settings, misfit: float) -> bool:
+    """Whether the coarse level's error changes the predicted data by less than is worth a step."""
+    return scan.coarse_error**2 * scan.energy < _least_shift(scan, settings, misfit)
 
 
 def prior_noise(scan: Measurements, state: State, step: float) -> float:
@@ -126,10 +132,19 @@ def is_slow(
     if settings.paper_settings:
         tolerance = PAPER_TOLERANCE if settings.tolerance is None else settings.tolerance
         return abs(sums.change) < tolerance * (misfit - sums.change)
-    tolerance = constants.TOLERANCE if settings.tolerance is None else settings.tolerance
-    most_drift = constants.DRIFT_SHARE**2 * sums.size * tolerance / constants.TOLERANCE
-    if scan.is_volume and scan.has_holes and trial.penalties.relaxed and sums.drift > most_drift:
+    most_drift = constants.DRIFT_SHARE**2 * sums.size * _relative_tolerance(settings)
+    is_awaited = (scan.is_volume and trial.penalties.relaxed) or trial.coarse
+    if scan.has_holes and is_awaited and sums.drift > most_drift:
         return False
-    unseen = constants.UNSEEN_SHARE * scan.energy / constants.TOLERANCE
     full_shift = abs(sums.shift) / min(1.0, trial.step * scan.gain) ** 2
-    return full_shift < tolerance * (scan.fitted_noise(misfit) + unseen)
+    return full_shift < _least_shift(scan, settings, misfit)
+
+
+def _least_shift(scan: Measurements, settings: Settings, misfit: float) -> float:
+    """The squared change of the predicted data that is worth a step."""
+    seen = constants.TOLERANCE * scan.fitted_noise(misfit) + constants.UNSEEN_SHARE * scan.energy
+    return _relative_tolerance(settings) * seen
+
+
+def _relative_tolerance(settings: Settings) -> float:
+    return 1.0 if settings.tolerance is None else settings.tolerance / constants.TOLERANCE

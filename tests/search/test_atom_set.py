@@ -209,3 +209,16 @@ def test_arguments_that_would_mislead_a_kernel_are_refused(options):
     atoms, voxels = sheet(50, voxels=2)
     with pytest.raises(ValueError):
         atoms.search(voxels, **options)
+
+
+@pytest.mark.parametrize("real_pd", [False, True])
+@pytest.mark.parametrize("level", [0, 0.01, 3])
+def test_a_passing_shard_prepares_little_and_finds_the_same_atoms(real_pd, level):
+    random = np.random.default_rng(0)
+    angles = random.uniform(0, 1, (6000, 2)) @ random.normal(size=(2, 21))
+    atoms = AtomSet.build(np.exp(1j * angles), np.empty((len(angles), 0)))
+    atoms.is_passing = True
+    voxels = atoms.unit[::211] + level * (random.normal(size=(29, 21, 2)) @ [1, 1j])
+    found, brute = (atoms.search(voxels, method=m, real_pd=real_pd) for m in ("tree", "brute"))
+    np.testing.assert_array_equal(found.atom, brute.atom)
+    assert set(atoms._derived) == {("balls", real_pd), "scan work"}

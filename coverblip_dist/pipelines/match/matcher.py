@@ -125,7 +125,7 @@ class Matcher:
 
     def route(self, query: Query, home: bool) -> tuple[np.ndarray, Options, Routes]:
         """The records of a turned query's voxels, and their routes: to their homes, or to all."""
-        tops, options = self._tops(), Options(self.method, self.real_pd, query.epsilon)
+        tops, options = self.tops(), Options(self.method, self.real_pd, query.epsilon)
         voxels = self.shards.records(query, tops)
         if home:
             return voxels, options, self.shards.route_home(voxels, tops, options)
@@ -139,12 +139,13 @@ class Matcher:
         def load() -> tuple[AtomSet]:  # in a tuple, so that the cache takes the size given here
             atoms = self.store.read_shard(shard)
             atoms = atoms.truncated(self.rank) if self.rank < self.store.rank else atoms
+            atoms.is_passing = not self.fits
             if self.scratch:
                 self._prepare(atoms, self.scratch.child(shard["name"]))
             return (atoms,)
 
         if is_cached((*self._key, "tops")):
-            self._tops()  # used last, they outlast the shards that pass through the cache
+            self.tops()  # used last, they outlast the shards that pass through the cache
         return cached((*self._key, index), load, self._resident_bytes(shard))[0]
 
     def is_loaded(self, index: int) -> bool:
@@ -199,7 +200,7 @@ class Matcher:
             evaluations += count
         return as_projection(matches, options, evaluations)
 
-    def _tops(self) -> Tops:
+    def tops(self) -> Tops:
         return cached((*self._key, "tops"), self._load_tops, self._top_bytes)
 
     def _resident_bytes(self, shard: Shard) -> int:

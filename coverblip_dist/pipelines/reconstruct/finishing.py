@@ -8,7 +8,7 @@ import numpy as np
 from coverblip_dist.pipelines.match import maps
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.match.travel import Searching
-from coverblip_dist.pipelines.reconstruct.iteration import SliceImages, search_effort
+from coverblip_dist.pipelines.reconstruct.iteration import COARSE, SliceImages, search_effort
 from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
 from coverblip_dist.search.projection import Projection
 from coverblip_dist.search.shards import Query
@@ -92,6 +92,8 @@ class _Finish:
         images, voxels = self.images, self._iterate(block)
         measured = images.get("measured", block).reshape(voxels.shape)
         mask, epsilon, effort = signal_sizes(voxels) > level, KEEP_EPSILON, None
+        if self.iterate.name.endswith(COARSE):
+            epsilon = 0.0  # it has no atom to keep
         if self.last:
             read = partial(images.get, f"{self.iterate.name}/passing/z")
             voxels = images.denoised(read, block, self.last.prior_noise).reshape(voxels.shape)

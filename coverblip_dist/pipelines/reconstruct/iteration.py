@@ -22,6 +22,7 @@ import numpy as np
 
 from coverblip_dist.geometry import Blocks
 from coverblip_dist.pipelines.encode.encoding import Encoding
+from coverblip_dist.pipelines.match.coarse import CoarseMatcher
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.match.travel import Searching
 from coverblip_dist.search.shards import Query
@@ -38,6 +39,7 @@ from coverblip_dist.stores.scan import ScanStore
 
 # Where the coils are weaker than this share of what is typical, noise is amplified no further.
 WEAKEST_SENSITIVITY = 0.02
+COARSE = "-coarse"  # ends the name of an attempt whose atoms are the coarse level's
 Read = Callable[[int, slice | None], np.ndarray]  # a block of an image, or some of its rows
 
 
@@ -47,6 +49,7 @@ class SliceImages:
 
     shared: the run's workspace, which holds measured B1 and B0 maps if `has_fields`.
     preconditioned: whether the coils' root sum of squares differs from 1.
+    coarse: what may stand in for `matcher`.
     """
 
     scan: ScanStore
@@ -59,12 +62,15 @@ class SliceImages:
     workspace: Workspace
     slice_index: int = 0
     preconditioned: bool = False
+    coarse: CoarseMatcher | None = None
 
     def get(self, name: str, block: int, rows: slice | None = None) -> np.ndarray:
         return self.workspace.get(f"{name}/{block}", rows)
 
     def query(self, voxels: np.ndarray, start: Iterate | None, block: int, **options: Any) -> Query:
         """For one block's (voxel, component) signals, from the atoms of an iterate."""
+        if start and start.name.endswith(COARSE) != isinstance(self.matcher, CoarseMatcher):
+            start = None
         atom = self.get(f"{start.name}/atom", block) if start else None
         unit = self.get(f"{start.name}/unit", block) if start and self.matcher.sharded else None
         return Query(voxels, atom, unit, self.fixed(block), **options)

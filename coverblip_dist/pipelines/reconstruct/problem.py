@@ -12,7 +12,7 @@ import numpy as np
 from coverblip_dist.pipelines.encode.prediction import Comparison
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.match.travel import Searching, project_blocks, project_here
-from coverblip_dist.pipelines.reconstruct.iteration import SliceImages, block_task_bytes
+from coverblip_dist.pipelines.reconstruct.iteration import COARSE, SliceImages, block_task_bytes
 from coverblip_dist.runtime.pool import Pool, Stage
 from coverblip_dist.solver.diagnosis.misfit import Residual, residual_table
 from coverblip_dist.solver.penalties import Penalties
@@ -67,6 +67,7 @@ class BlockProblem:
             coils=images.scan.coils,
             has_holes=has_holes,
             is_volume=len(images.blocks.matrix) == 3,
+            coarse_error=images.coarse.error if images.coarse else np.inf,
         )
         state = State.from_json(self._workspace.recall("checkpoint"))
         self._kept = {name for name in self._workspace.folder.names() if name.startswith(ATTEMPT)}
@@ -96,8 +97,11 @@ class BlockProblem:
 
     def attempt(self, trial: Trial) -> Attempt:
         # A fresh name each time, so that no stray task of an earlier run can write into it.
-        name = ATTEMPT + uuid.uuid4().hex[:12]
+        name = ATTEMPT + uuid.uuid4().hex[:12] + COARSE * trial.coarse
         images, run = self._awaiting(name), self._pool.run_stages
+        if trial.coarse:
+            assert images.coarse is not None
+            images = replace(images, matcher=images.coarse)
         self._kept.add(name)
         stepping = []
         if trial.prior_noise:  # each block then needs rows of its neighbours

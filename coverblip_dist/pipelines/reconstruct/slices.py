@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from coverblip_dist.pipelines.match.coarse import coarse_matcher
 from coverblip_dist.pipelines.match.matcher import Matcher
 from coverblip_dist.pipelines.reconstruct.finishing import write_maps
 from coverblip_dist.pipelines.reconstruct.iteration import SliceImages
@@ -47,10 +48,15 @@ class Reconstruction:
     check: Callable[[], None]
     scans: list[ScanStore]  # of each slice
 
-    def prepare(self, pool: Pool) -> None:
-        """Make what the slices share, such as a kernel."""
+    def prepare(self, pool: Pool) -> Self:
+        """Make what the slices share: a kernel, and the coarse level of a huge dictionary."""
         for scan in dict.fromkeys(self.scans):
             self.plan.encoding.for_scan(scan).prepare(pool)
+        settings, images = self.settings, self.images
+        if settings.epsilon is not None or not settings.refine or settings.max_iterations == 1:
+            return self
+        coarse = coarse_matcher(images.matcher, images.shared.child("coarse"), pool)
+        return replace(self, images=replace(images, coarse=coarse))
 
     def run(self, pool: Pool) -> list[Solved]:
         slices = range(self.images.scan.slices)

@@ -65,20 +65,22 @@ def pack(
     is_complex: bool,
     real_pd: bool,
     known: tuple[np.ndarray, np.ndarray] | None = None,
+    with_planes: bool = True,
 ) -> Packed:
     """`radius` is (atom, 2), as from `build.radii`.
 
-    `known` are the `planes` and `axes` of an earlier call, which took most of its time.
+    `known` are the `planes` and `axes` of an earlier call, which took most of its time. Without
+    `with_planes` they are left at a slope of 0, which bounds nothing.
     """
     leading, lines = leading_width(rows.shape[1]), _lines(rows.shape[1])
     any_phase = is_complex and not real_pd
     children, columns, plane_rows = _layout(parent)
     values, planes = aligned_zeros(columns * lines + WIDTH), aligned_zeros(plane_rows, 2, WIDTH)
-    planes[:], axes = known or (-4, leading_axes(rows, any_phase))
+    planes[:], axes = known or (-4 * with_planes, leading_axes(rows, any_phase))
     packed = Packed(values, children, planes, axes, lines, 0)
     depths = np.zeros(len(children), np.int32)
     _fill(rows, parent, radius, int(real_pd), any_phase, packed, np.zeros((2, leading)), depths)
-    if known is None:
+    if known is None and with_planes:
         _measure_planes(parent, real_pd, any_phase, packed, np.zeros((2, leading), np.float32))
         _finish_planes(leading, real_pd, packed)
     return packed._replace(depth=int(depths.max()) + 1)

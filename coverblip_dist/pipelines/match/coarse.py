@@ -1,0 +1,103 @@
+"""The coarse level of a huge dictionary: as many of its atoms as one shard has, in one tree.
+
+It depends on the dictionary and the rank alone, so that the maps do not depend on the machines.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from coverblip_dist.pipelines.match.matcher import Matcher
+from coverblip_dist.runtime.memory import cached
+from coverblip_dist.runtime.pool import Pool
+from coverblip_dist.search import coarse
+from coverblip_dist.search.atom_set import AtomSet
+from coverblip_dist.stores.files.workspace import Workspace
+
+LEAST_ATOMS = 4_000_000  # a smaller dictionary is searched about as fast as this is made
+SAMPLED_SHARDS, PICKING_TASKS, PROBES = 16, 32, 4096
+FILL = 0.9  # of a shard, since a grid with holes may keep more than its share
+LABEL = "Thinning the grid"
+
+
+class CoarseMatcher(Matcher):
+    """It numbers its atoms on its own. `error` is its `coarse.stand_in_error`."""
+
+    def __init__(
+        self, whole: Matcher, workspace: Workspace, error: float, names: list[str]
+    ) -> None:
+        vars(self).update(vars(whole))
+        self.sharded, self.fits, self.error = False, True, error
+        self._workspace, self._names = workspace, names
+
+    def shard(self, index: int) -> AtomSet:
+        def load() -> tuple[AtomSet]:
+            return (AtomSet.from_arrays({name: self._workspace.get(name) for name in self._names}),)
+
+        return cached((*self._key, "coarse"), load, self._loading_bytes)[0]
+
+
+def coarse_matcher(whole: Matcher, workspace: Workspace, pool: Pool) -> CoarseMatcher | None:
+    """Make it, unless an interrupted run did. A small dictionary has none, nor one off a grid."""
+    if not whole.sharded or whole.store.atoms < LEAST_ATOMS or whole.method != "tree":
+        return None
+    made = workspace.recall("made")
+    if made is None:
+        made = _make(whole, workspace, pool)
+        workspace.note("made", made)
+        workspace.drop("picked")
+    return CoarseMatcher(whole, workspace, *made) if made else None
+
+
+def _make(whole: Matcher, workspace: Workspace, pool: Pool) -> tuple[float, list[str]] | tuple[()]:
+    run, shards = partial(pool.map, task_bytes=whole.least_bytes), whole.store.shards
+    (levels,) = run(_levels, [whole])
+    if not all(map(len, levels)):
+        return ()
+    sampled = np.unique(np.linspace(0, len(shards) - 1, SAMPLED_SHARDS).round().astype(int))
+    sums = run(partial(_bends, whole, levels), sampled)
+    bends = [np.sum(parts, axis=0) for parts in zip(*sums, strict=True)]
+    most_atoms = max(shard["atoms"] for shard in shards)
+    levels = coarse.coarse_levels(levels, bends, FILL * most_atoms / whole.store.atoms)
+    parts = range(min(PICKING_TASKS, len(shards)))
+    if not 0 < sum(run(partial(_pick, whole, workspace, levels), parts, label=LABEL)) <= most_atoms:
+        return ()
+    return run(partial(_build, whole, workspace), [parts])[0]
+
+
+def _levels(whole: Matcher) -> list[np.ndarray]:
+    return [whole.tops().grid(column) for column in range(len(whole.store.parameter_names))]
+
+
+def _bends(whole: Matcher, levels: list[np.ndarray], shard: int) -> list[np.ndarray]:
+    atoms = whole.store.read_shard(whole.store.shards[shard])
+    return coarse.sampled_bends(atoms, whole.rank, levels)
+
+
+def _pick(whole: Matcher, workspace: Workspace, levels: list[np.ndarray], part: int) -> int:
+    coefficients, tables = [], []
+    for shard in whole.store.shards[part::PICKING_TASKS]:
+        read = partial(whole.store.shard_array, shard)
+        parameters = read("parameters")
+        if len(rows := coarse.lies_on(levels, parameters)):
+            coefficients.append(read("unit")[rows, : whole.rank] * read("norms")[rows, None])
+            tables.append(parameters[rows])
+    if tables:
+        workspace.put(f"picked/coefficients-{part}", np.concatenate(coefficients))
+        workspace.put(f"picked/parameters-{part}", np.concatenate(tables))
+    return sum(map(len, tables))
+
+
+def _build(whole: Matcher, workspace: Workspace, parts: range) -> tuple[float, list[str]]:
+    picked = [part for part in parts if workspace.has(f"picked/parameters-{part}")]
+    atoms = AtomSet.build(
+        *(
+            np.concatenate([workspace.get(f"picked/{name}-{part}") for part in picked])
+            for name in ("coefficients", "parameters")
+        )
+    )
+    workspace.put_all(atoms.to_arrays())
+    # The balls' centres are spread over all of the dictionary, and densest where it changes fast.
+    centres = whole.tops().router.centres
+    probes = centres.unit[centres.norms > 0][:: -(-len(centres) // PROBES)]
+    return coarse.stand_in_error(atoms, probes, whole.real_pd), list(atoms.to_arrays())

@@ -1,0 +1,82 @@
+"""A coarse grid within a huge one, and how well refinement makes up for the atoms that it lacks."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from coverblip_dist.search.atom_set import AtomSet
+from coverblip_dist.search.projection import lattice_of, project
+from coverblip_dist.search.scores import ROUNDING, distance
+
+FEWEST_LEVELS = 5  # of an axis that has them; refinement needs neighbours
+SAMPLED_ATOMS = 8192  # of a shard
+CHECKED_SHARE = 0.99  # of the probes
+
+
+def sampled_bends(atoms: AtomSet, rank: int, levels: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """For each axis (2, level): the sum of sampled atoms' bends along it, and their count.
+
+    A bend is an atom's distance from the span of its two neighbours, in `rank` components: the
+    error of interpolating linearly, which grows with the square of the step.
+    """
+    rows = np.random.default_rng(0).integers(len(atoms), size=SAMPLED_ATOMS)
+    sums = []
+    for axis, pairs in enumerate(lattice_of(atoms).neighbours[rows].swapaxes(0, 1)):
+        inner = (pairs >= 0).all(axis=1)
+        triples = atoms.unit[np.column_stack([pairs[inner], rows[inner]]), :rank]
+        columns = np.pad(triples.astype(np.complex128).swapaxes(1, 2), [(0, 0), (0, 2), (0, 0)])
+        bends = np.abs(np.linalg.qr(columns).R[:, 2, 2])
+        places = np.searchsorted(levels[axis], atoms.parameters[rows[inner], axis])
+        sums.append(np.stack([np.bincount(places, w, len(levels[axis])) for w in (bends, None)]))
+    return sums
+
+
+def coarse_levels(
+    levels: Sequence[np.ndarray], bends: Sequence[np.ndarray], share: float
+) -> list[np.ndarray]:
+    """Some of each axis's rising `levels`, which keep at most about this share of the grid.
+
+    They make the error of interpolation the same everywhere, by
+    the sums of `sampled_bends`. So where atoms turn fast, as near a band of B0, few levels go.
+    """
+    lengths = [_lengths(*sums) for sums in bends]
+    longest = max(length[-1] for length in lengths)
+    spacing = longest / max(map(len, levels))
+    while True:
+        kept = [values[_spaced(n, spacing)] for values, n in zip(levels, lengths, strict=True)]
+        if math.prod(map(len, kept)) <= share * math.prod(map(len, levels)) or spacing >= longest:
+            return kept
+        spacing *= 1.02
+
+
+def lies_on(levels: Sequence[np.ndarray], parameters: np.ndarray) -> np.ndarray:
+    """The rows of (atom, parameter) whose values are all among the `levels`."""
+    rows = np.arange(len(parameters))
+    for axis, values in enumerate(levels):
+        rows = rows[np.isin(parameters[rows, axis], values)]
+    return rows
+
+
+def stand_in_error(atoms: AtomSet, probes: np.ndarray, real_pd: bool) -> float:
+    """The distance within which `atoms`, refined, reach nearly all `probes` (atom, component)."""
+    probes = probes.astype(np.complex64)
+    found = atoms.search(probes, real_pd=real_pd)
+    signals = project(atoms, probes, found.atom, real_pd=real_pd, refine=True).signal
+    return float(np.quantile(distance(signals, probes, real_pd), CHECKED_SHARE))
+
+
+def _lengths(bends: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """(level,) the roots of the mean bends, added up. Unsampled levels are interpolated."""
+    met, steps = np.flatnonzero(counts), np.full(len(counts) - 1, ROUNDING)
+    if len(met):
+        steps += np.interp(np.arange(len(steps)) + 0.5, met, np.sqrt(bends[met] / counts[met]))
+    return np.concatenate([[0], np.cumsum(steps)])
+
+
+def _spaced(lengths: np.ndarray, spacing: float) -> np.ndarray:
+    if len(lengths) <= FEWEST_LEVELS:
+        return np.arange(len(lengths))
+    count = max(FEWEST_LEVELS, math.ceil(lengths[-1] / spacing) + 1)
+    places = np.interp(np.linspace(0, lengths[-1], count), lengths, np.arange(len(lengths)))
+    return np.unique(places.round().astype(int))
