@@ -49,5 +49,5 @@ def test_with_memory_to_spare_no_task_of_a_large_team_takes_a_whole_image(plan):
     described = [plan(workers, 2**15).describe() for workers in (4, 16, 64)]
     for name in "task_bytes", "images_in_memory_bytes":
         first, second, third = (facts[name] for facts in described)
-        assert first > 1.3 * second > 1.3**2 * third
+        assert first > second > third and first > 2 * third
     assert described[-1]["task_bytes"] <= IMAGE_BYTES
