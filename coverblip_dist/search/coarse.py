@@ -10,8 +10,10 @@ from coverblip_dist.search.projection import lattice_of, project
 from coverblip_dist.search.scores import ROUNDING, distance
 
 FEWEST_LEVELS = 5  # of an axis that has them; refinement needs neighbours
-SAMPLED_ATOMS = 8192  # of a shard
-CHECKED_SHARE = 0.99  # of the probes
+SAMPLED_VALUES = 2**17  # of a shard's atoms, taken or probed at once
+# Nearly all atoms must be met to within the error. The worst may be this many times as far, which
+# is within one voxel's noise wherever the loop accepts that error.
+NEARLY_ALL, WORST_FACTOR = 0.99, 4.0
 
 
 def sampled_bends(atoms: AtomSet, rank: int, levels: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -20,13 +22,13 @@ def sampled_bends(atoms: AtomSet, rank: int, levels: Sequence[np.ndarray]) -> li
     A bend is an atom's distance from the span of its two neighbours, in `rank` components: the
     error of interpolating linearly, which grows with the square of the step.
     """
-    rows = np.random.default_rng(0).integers(len(atoms), size=SAMPLED_ATOMS)
+    rows = np.random.default_rng(0).integers(len(atoms), size=max(64, SAMPLED_VALUES // rank))
     sums = []
     for axis, pairs in enumerate(lattice_of(atoms).neighbours[rows].swapaxes(0, 1)):
         inner = (pairs >= 0).all(axis=1)
         triples = atoms.unit[np.column_stack([pairs[inner], rows[inner]]), :rank]
         columns = np.pad(triples.astype(np.complex128).swapaxes(1, 2), [(0, 0), (0, 2), (0, 0)])
-        bends = np.abs(np.linalg.qr(columns).R[:, 2, 2])
+        bends = np.abs(np.asarray(np.linalg.qr(columns, mode="r"))[:, 2, 2])
         places = np.searchsorted(levels[axis], atoms.parameters[rows[inner], axis])
         sums.append(np.stack([np.bincount(places, w, len(levels[axis])) for w in (bends, None)]))
     return sums
@@ -58,12 +60,33 @@ def lies_on(levels: Sequence[np.ndarray], parameters: np.ndarray) -> np.ndarray:
     return rows
 
 
+def one_of_each_level(parameters: np.ndarray) -> np.ndarray:
+    """Rows of (atom, parameter) that show every value, unless the atoms fill a box.
+
+    Atoms that were added beside a grid are among them, however few they are.
+    """
+    levels = [np.unique(column) for column in parameters.T]
+    if math.prod(map(len, levels)) == len(parameters):
+        return np.empty(0, np.intp)
+    rows = [np.empty(len(values), np.intp) for values in levels]
+    for last, values, column in zip(rows, levels, parameters.T, strict=True):
+        last[np.searchsorted(values, column)] = np.arange(len(column))
+    return np.unique(np.concatenate(rows))
+
+
 def stand_in_error(atoms: AtomSet, probes: np.ndarray, real_pd: bool) -> float:
-    """The distance within which `atoms`, refined, reach nearly all `probes` (atom, component)."""
-    probes = probes.astype(np.complex64)
-    found = atoms.search(probes, real_pd=real_pd)
-    signals = project(atoms, probes, found.atom, real_pd=real_pd, refine=True).signal
-    return float(np.quantile(distance(signals, probes, real_pd), CHECKED_SHARE))
+    """How near `atoms`, refined, come to the `probes` (atom, component). Zero ones do not count.
+
+    The worst probe counts too: it may stand for a few atoms that were added beside the grid.
+    """
+    errors, step = [], max(1, SAMPLED_VALUES // probes.shape[1])
+    for first in range(0, len(probes), step):
+        some = probes[first : first + step].astype(np.complex64)
+        found = atoms.search(some, real_pd=real_pd)
+        signals = project(atoms, some, found.atom, real_pd=real_pd, refine=True).signal
+        errors.append(distance(signals, some, real_pd)[some.any(axis=1)])
+    typical, worst = np.quantile(np.concatenate(errors), [NEARLY_ALL, 1])
+    return float(max(typical, worst / WORST_FACTOR))
 
 
 def _lengths(bends: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 It depends on the dictionary and the rank alone, so that the maps do not depend on the machines.
 """
 
+import logging
 from functools import partial
 
 import numpy as np
@@ -14,9 +15,12 @@ from coverblip_dist.search import coarse
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.stores.files.workspace import Workspace
 
+log = logging.getLogger(__name__)
+
 LEAST_ATOMS = 4_000_000  # a smaller dictionary is searched about as fast as this is made
-SAMPLED_SHARDS, PICKING_TASKS, PROBES = 16, 32, 4096
+SAMPLED_SHARDS, PICKING_TASKS = 16, 32
 FILL = 0.9  # of a shard, since a grid with holes may keep more than its share
+PICKED = ("coefficients", "parameters", "probes")
 LABEL = "Thinning the grid"
 
 
@@ -46,7 +50,11 @@ def coarse_matcher(whole: Matcher, workspace: Workspace, pool: Pool) -> CoarseMa
         made = _make(whole, workspace, pool)
         workspace.note("made", made)
         workspace.drop("picked")
-    return CoarseMatcher(whole, workspace, *made) if made else None
+    if not made:
+        log.info("The dictionary has no coarse grid, so every iteration searches its shards")
+        return None
+    log.info(f"A coarse grid stands in for the dictionary to within {100 * made[0]:.2g} %")
+    return CoarseMatcher(whole, workspace, *made)
 
 
 def _make(whole: Matcher, workspace: Workspace, pool: Pool) -> tuple[float, list[str]] | tuple[()]:
@@ -75,29 +83,25 @@ def _bends(whole: Matcher, levels: list[np.ndarray], shard: int) -> list[np.ndar
 
 
 def _pick(whole: Matcher, workspace: Workspace, levels: list[np.ndarray], part: int) -> int:
-    coefficients, tables = [], []
+    """Keep some shards' atoms that lie on the levels, and probes; return how many atoms."""
+    picked = []
     for shard in whole.store.shards[part::PICKING_TASKS]:
         read = partial(whole.store.shard_array, shard)
-        parameters = read("parameters")
-        if len(rows := coarse.lies_on(levels, parameters)):
-            coefficients.append(read("unit")[rows, : whole.rank] * read("norms")[rows, None])
-            tables.append(parameters[rows])
-    if tables:
-        workspace.put(f"picked/coefficients-{part}", np.concatenate(coefficients))
-        workspace.put(f"picked/parameters-{part}", np.concatenate(tables))
-    return sum(map(len, tables))
+        parameters, unit = read("parameters"), read("unit")[:, : whole.rank]
+        rows, probes = coarse.lies_on(levels, parameters), coarse.one_of_each_level(parameters)
+        picked.append((unit[rows] * read("norms")[rows, None], parameters[rows], unit[probes]))
+    for name, arrays in zip(PICKED, zip(*picked, strict=True), strict=True):
+        workspace.put(f"picked/{name}-{part}", np.concatenate(arrays))
+    return sum(len(table) for _, table, _ in picked)
 
 
 def _build(whole: Matcher, workspace: Workspace, parts: range) -> tuple[float, list[str]]:
-    picked = [part for part in parts if workspace.has(f"picked/parameters-{part}")]
-    atoms = AtomSet.build(
-        *(
-            np.concatenate([workspace.get(f"picked/{name}-{part}") for part in picked])
-            for name in ("coefficients", "parameters")
-        )
+    coefficients, parameters, probes = (
+        np.concatenate([workspace.get(f"picked/{name}-{part}") for part in parts])
+        for name in PICKED
     )
+    atoms = AtomSet.build(coefficients, parameters)
+    del coefficients
     workspace.put_all(atoms.to_arrays())
-    # The balls' centres are spread over all of the dictionary, and densest where it changes fast.
-    centres = whole.tops().router.centres
-    probes = centres.unit[centres.norms > 0][:: -(-len(centres) // PROBES)]
+    probes = np.concatenate([probes, whole.tops().router.centres.unit])
     return coarse.stand_in_error(atoms, probes, whole.real_pd), list(atoms.to_arrays())

@@ -42,12 +42,14 @@ def write_maps(
     variance = scan.noise_variance(state.misfit) / response**2
     noise = (variance * scan.noise_gain) ** 0.5
     with_prior = settings.has_prior and len(state.objective) > 1 and noise > 0
+    has_atoms = not state.current.name.endswith(COARSE)
     finish = _Finish(
         problem.images,
         matcher,
         result,
         state.current,
         steps.last_trial(scan, settings, state),
+        KEEP_EPSILON if has_atoms else steps.epsilon(settings, scan.rank, final=True),
         settings.refine,
         response,
         covariance=variance * problem.images.encoding.moments()[1],
@@ -66,13 +68,17 @@ def write_maps(
 
 @dataclass(frozen=True)
 class _Finish:
-    """`last` is the step from the iterate to the signals that are matched, if there is one."""
+    """`last` is the step from the iterate to the signals that are matched, if there is one.
+
+    Without one, the iterate itself is matched, with `epsilon`.
+    """
 
     images: SliceImages
     matcher: Matcher
     result: ResultStore
     iterate: Iterate
     last: Trial | None
+    epsilon: float
     refine: bool
     response: float
     covariance: np.ndarray
@@ -91,9 +97,7 @@ class _Finish:
         """Returns the distances that its search computed."""
         images, voxels = self.images, self._iterate(block)
         measured = images.get("measured", block).reshape(voxels.shape)
-        mask, epsilon, effort = signal_sizes(voxels) > level, KEEP_EPSILON, None
-        if self.iterate.name.endswith(COARSE):
-            epsilon = 0.0  # it has no atom to keep
+        mask, epsilon, effort = signal_sizes(voxels) > level, self.epsilon, None
         if self.last:
             read = partial(images.get, f"{self.iterate.name}/passing/z")
             voxels = images.denoised(read, block, self.last.prior_noise).reshape(voxels.shape)

@@ -53,7 +53,8 @@ class Reconstruction:
         for scan in dict.fromkeys(self.scans):
             self.plan.encoding.for_scan(scan).prepare(pool)
         settings, images = self.settings, self.images
-        if settings.epsilon is not None or not settings.refine or settings.max_iterations == 1:
+        is_loose = settings.epsilon is None and settings.tolerance != 0
+        if not (is_loose and settings.refine and settings.max_iterations > 1):
             return self
         coarse = coarse_matcher(images.matcher, images.shared.child("coarse"), pool)
         return replace(self, images=replace(images, coarse=coarse))

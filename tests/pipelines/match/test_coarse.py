@@ -17,9 +17,9 @@ from tests.support.matching import grid
 B0_HZ = np.linspace(-3, 3, 26)
 
 
-def sharded(source, folder, size_bytes):
+def sharded(source, folder, size_bytes, rank=8):
     with small_shards(size_bytes):
-        atoms = coverblip_dist.dictionary(source, folder / "atoms.zarr", rank=8)
+        atoms = coverblip_dist.dictionary(source, folder / "atoms.zarr", rank=rank)
     assert coverblip_dist.info(atoms)["shards"] > 5
     return atoms
 
@@ -73,6 +73,20 @@ def test_it_gives_way_once_its_error_would_show(run, atoms):
         found, levels = run(scan, atoms)
     assert levels[0] and np.mean(levels) < 0.5
     assert np.all(scan.errors(found) < 1.1 * scan.errors(run(scan, atoms, "whole")[0]))
+
+
+def test_a_few_atoms_beside_the_grid_are_not_lost(run, tmp_path):
+    t1_ms, t2_ms = np.geomspace(200, 4000, 50), np.geomspace(20, 600, 40)
+    main = grid(t1_ms=t1_ms, t2_ms=t2_ms, b0_hz=np.linspace(-5, 5, 21))
+    added = grid(
+        t1_ms=np.array([2410, 2430, 2440]), t2_ms=np.array([310, 318]), b0_hz=np.array([9])
+    )
+    columns = {name: np.concatenate([main[name], added[name]]) for name in main}
+    both = sharded(arrays(columns), tmp_path, 2_000_000, rank=14)
+    b0_hz = np.where(experiment().truth["t1_ms"][0] > 2100, 9.0, 0.0)
+    scan = experiment(snr_db=25, b0_hz=b0_hz, coils=1)
+    found, whole = (run(scan, both, name, rank=14)[0] for name in ("coarse", "whole"))
+    assert np.all(scan.errors(found) < 1.1 * scan.errors(whole))
 
 
 def test_a_run_resumes_on_it(run, atoms):
