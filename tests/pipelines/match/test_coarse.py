@@ -11,7 +11,7 @@ from coverblip_dist.pipelines.reconstruct.problem import BlockProblem
 from coverblip_dist.search.atom_set import AtomSet
 from coverblip_dist.search.coarse import coarse_levels, sampled_bends
 from tests.support.dictionaries import arrays, small_shards
-from tests.support.experiment import experiment, write_spec
+from tests.support.experiment import experiment
 from tests.support.matching import grid
 
 B0_HZ = np.linspace(-3, 3, 26)
@@ -26,8 +26,9 @@ def sharded(source, folder, size_bytes, rank=8):
 
 @pytest.fixture(scope="module")
 def atoms(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("atoms")
-    return sharded(write_spec(folder, 'b0_hz = ["-5:0.5:5"]\n'), folder, 2_000_000)
+    times_ms = {"t1_ms": np.geomspace(380, 4000, 50), "t2_ms": np.geomspace(20, 370, 40)}
+    columns = grid(**times_ms, b0_hz=np.linspace(-5, 5, 21))
+    return sharded(arrays(columns), tmp_path_factory.mktemp("atoms"), 2_000_000)
 
 
 @pytest.fixture
@@ -69,7 +70,7 @@ def test_it_serves_the_loop_and_costs_no_accuracy(run, atoms, options):
 
 def test_it_gives_way_once_its_error_would_show(run, atoms):
     scan = experiment(snr_db=90, b0_hz=B0_HZ)
-    with patch.object(coarse, "FILL", 0.5):
+    with patch.object(coarse, "FILL", 0.2):
         found, levels = run(scan, atoms)
     assert levels[0] and np.mean(levels) < 0.5
     assert np.all(scan.errors(found) < 1.1 * scan.errors(run(scan, atoms, "whole")[0]))
