@@ -180,12 +180,26 @@ def volume_row(label: str, run: Run, truth: Path, result: Path) -> list[object]:
 HEADER = ["Run", "Total s", "Projections", "s each", "Largest process, MiB", "T1 %", "T2 %"]
 
 
+def with_more_noise(name: str, snr_db: float) -> Path:
+    """The store of a case of 30 dB, with white noise added."""
+    arrays, target = dict(np.load(case(name) / "scan.npz")), FOLDER / f"{name}-{snr_db}dB.zarr"
+    variance = np.mean(np.abs(arrays["kspace"]) ** 2) * (10 ** (-snr_db / 10) - 1e-3)
+    parts = np.random.default_rng(0).standard_normal((*arrays["kspace"].shape, 2), np.float32)
+    arrays["kspace"] += np.sqrt(variance / 2) * parts.view(np.complex64)[..., 0]
+    arrays["coil_maps"] = np.load(case(name) / "coil_maps.npy")
+    return Path(coverblip_dist.import_scan(arrays, target))
+
+
 def volume_128() -> None:
+    """A voxel of `volume-128` has 10 dB more noise than one of `volume-64`."""
     rows, flags = [], ("--workers", 2, "--threads-per-worker", 1, "--memory-limit", "1GiB")
-    for name in ("volume-64", "volume-128"):
-        stores = scan(name), dictionary("volume-64"), FOLDER / f"{name}.zarr"  # they share a spec
+    for label, name, source in (
+        ("`volume-64`", "volume-64", scan("volume-64")),
+        ("`volume-64` at 20 dB", "volume-64", with_more_noise("volume-64", 20)),
+        ("`volume-128`", "volume-128", scan("volume-128")),
+    ):
+        stores = source, dictionary("volume-64"), FOLDER / f"{name}.zarr"  # they share a spec
         run = coverblip("reconstruct", *stores, *flags, "--overwrite")
-        label = f"`{name}`, 2 workers of 1 GiB"
         rows.append(volume_row(label, run, case(name) / "truth.npz", stores[-1]))
     table("volumes", HEADER, rows)
 

@@ -70,7 +70,7 @@ def test_it_serves_the_loop_and_costs_no_accuracy(run, atoms, options):
 
 def test_it_gives_way_once_its_error_would_show(run, atoms):
     scan = experiment(snr_db=90, b0_hz=B0_HZ)
-    with patch.object(coarse, "FILL", 0.2):
+    with patch.object(coarse, "FILL", 0.3):
         found, levels = run(scan, atoms)
     assert levels[0] and np.mean(levels) < 0.5
     assert np.all(scan.errors(found) < 1.1 * scan.errors(run(scan, atoms, "whole")[0]))
