@@ -36,12 +36,9 @@ class ToeplitzOperator(SummedNormal):
 
         # In 3D coils share their passes over the volume; a 2D image stays in the cache anyway.
         most_coils = -(-scan.coils // len(coils)) if len(scan.matrix) == 3 else 1
-        groups = -(-most_coils // problem.largest(most_coils, self._normal_bytes))
-        self._coils_at_once = -(-most_coils // groups)
+        self._coils_at_once = problem.largest(most_coils, self._normal_bytes)
         self.task_bytes = self._normal_bytes(self._coils_at_once)
-        # What stays loaded must not keep out a second task that would fit without it.
-        tasks = 2 if 2 * self.task_bytes <= problem.memory_bytes else 1
-        spare_bytes = problem.memory_bytes - tasks * self.task_bytes
+        spare_bytes = problem.memory_bytes - self.task_bytes
         maps_bytes = self._segments * toeplitz.packed_bytes(scan.coils)
         self._keep_maps = maps_bytes <= spare_bytes // 2
         self._keep_kernel = maps_bytes + self.kernel_bytes <= spare_bytes // 2
